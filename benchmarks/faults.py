@@ -24,7 +24,7 @@ from pathlib import Path
 
 from benchmarks.rehearsal import Rehearsal, same_result
 from securefed.crypto.sealed.process import Worker
-from securefed.federation.course import Course
+from securefed.federation.run_state import RunState
 from securefed.store import Store
 from securefed.transport import folder
 
@@ -51,7 +51,7 @@ class Sabotage:
     def __enter__(self):
         self._reached, self._draw, self._files = 0, random.Random(self.seed), set()
         self._limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-        self._before(Course, "follow", self._follow)
+        self._before(RunState, "follow", self._follow)
         if self.kind in ("kill", "full disk"):
             self._before(Store, "put", self._step)
             self._before(os, "fsync", self._step)

@@ -27,7 +27,7 @@ PLAN = {
 _PRELOADED = [
     "benchmarks.rehearsal",
     "securefed.runtime.deployment",
-    "securefed.runtime.stewardship",
+    "securefed.runtime.admin",
     "securefed.transport.sockets",
     "formulaic",
     "phe",

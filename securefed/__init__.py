@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     from securefed.data import Cluster, Sql, draft_study
     from securefed.experiments import Comparison, compare, synthetic_claims
     from securefed.report.result import Result
+    from securefed.runtime.admin import keygen, status, verify, waive
     from securefed.runtime.demonstration import demo
     from securefed.runtime.deployment import run
     from securefed.runtime.freezing import freeze
     from securefed.runtime.inspection import check, read_audit
     from securefed.runtime.simulation import simulate
-    from securefed.runtime.stewardship import keygen, status, verify, waive
     from securefed.study.lock import Lock
     from securefed.study.plan import Study
 
@@ -46,14 +46,14 @@ _MODULES = {
     "demo": "runtime.demonstration",
     "draft_study": "data",
     "freeze": "runtime.freezing",
-    "keygen": "runtime.stewardship",
+    "keygen": "runtime.admin",
     "read_audit": "runtime.inspection",
     "run": "runtime.deployment",
     "simulate": "runtime.simulation",
-    "status": "runtime.stewardship",
+    "status": "runtime.admin",
     "synthetic_claims": "experiments",
-    "verify": "runtime.stewardship",
-    "waive": "runtime.stewardship",
+    "verify": "runtime.admin",
+    "waive": "runtime.admin",
 }
 
 __all__ = [

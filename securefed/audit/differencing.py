@@ -13,7 +13,7 @@ from securefed.crypto.packing import pack, unpack
 
 
 @dataclass(frozen=True)
-class Cohort:
+class CohortSketch:
     """The rows and the roster of one study. The counts are site-level sums: keep them encrypted."""
 
     study: str
@@ -49,7 +49,7 @@ def _rows_apart(changes: list[NDArray[np.int64]], limit: int) -> int:
     return nested[0] if 2 * len(nested) > len(moved) and nested[0] < limit else 0
 
 
-def judge(policy: Policy, new: Cohort, earlier: Cohort) -> Iterator[Breach]:
+def judge(policy: Policy, new: CohortSketch, earlier: CohortSketch) -> Iterator[Breach]:
     """Compares column by column, so that neither row order nor another model hides a near match."""
     shared = new.sketch.keys() & earlier.sketch.keys()
     if not shared:

@@ -6,7 +6,7 @@ from itertools import combinations
 from securefed.stats.analysis import outline
 from securefed.stats.spec import Spec
 from securefed.study.plan import Study
-from securefed.study.roster import Roster
+from securefed.study.roster import OFFICES, Roster
 
 _KINDS = {
     "count": "the number of patients",
@@ -60,10 +60,10 @@ def _totals(protocol: str, roster: Roster | None) -> tuple[str, str]:
         "remaining sites: one site's own sums only if every other site takes part."
     )
     if protocol == "sealed":
-        trio = [_party(role, roster) for role in ("coordinator", "key holder", "witness")]
+        one, two, three = (_party(each, roster) for each in OFFICES[protocol])
         return (
             "No party sees the totals over all sites: they are split into secret shares.",
-            f"If any two of {trio[0]}, {trio[1]} and {trio[2]} pooled what they know, they could "
+            f"If any two of {one}, {two} and {three} pooled what they know, they could "
             f"read the totals, {subtract}{_left_alone(roster)}",
         )
     seer = _party("key holder" if protocol == "paillier" else "coordinator", roster)

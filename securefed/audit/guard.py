@@ -1,18 +1,18 @@
-"""What stands between a site's rows and the post: its policy, enforced or merely reported."""
+"""A site's policy, enforced or merely reported, before anything is sent."""
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
 from securefed.audit import differencing
-from securefed.audit.differencing import Cohort
+from securefed.audit.differencing import CohortSketch
 from securefed.audit.ledger import Ledger, entries_of
 from securefed.audit.leverage import largest_leverage
 from securefed.audit.policy import Breach, Policy
 from securefed.crypto.identity import Card, Identity
 from securefed.data import SiteData
 from securefed.errors import DataError, PolicyError, ProtocolError
-from securefed.stats.census import Concentration
+from securefed.stats.cell_counts import Concentration
 from securefed.store import Store
 from securefed.study.lock import Lock
 from securefed.study.text import quote
@@ -29,7 +29,7 @@ class Guard(Protocol):
 
 
 def judge_data(policy: Policy, data: SiteData) -> Iterator[Breach]:
-    return policy.judge_rows(data.census(), largest_leverage(data.spec, data.rows))
+    return policy.judge_rows(data.cell_counts(), largest_leverage(data.spec, data.rows))
 
 
 def judge_study(policy: Policy, lock: Lock, data: SiteData) -> Iterator[Breach]:
@@ -56,20 +56,20 @@ class History:
         pinned = self._store.get(f"{self._study}/data")
         return pinned is not None and pinned != self._identity.tag("data", data.digest())
 
-    def _fingerprint(self, cohort: Cohort) -> str:
+    def _fingerprint(self, cohort: CohortSketch) -> str:
         return self._identity.tag("cohort", cohort.rows_digest()).hex()
 
-    def pin(self, data: SiteData, cohort: Cohort) -> str:
+    def pin(self, data: SiteData, cohort: CohortSketch) -> str:
         """Returns the keyed fingerprint of the cohort, for the ledger."""
         self._store.put(f"{self._study}/data", self._identity.tag("data", data.digest()))
         sealed = self._identity.card.encrypt("cohort", cohort.to_bytes())
         self._store.put(f"cohort/{self._study}", sealed)
         return self._fingerprint(cohort)
 
-    def _recall(self, study: str, fingerprint: str) -> Cohort | None:
+    def _recall(self, study: str, fingerprint: str) -> CohortSketch | None:
         try:
             sealed = self._store.get(f"cohort/{study}") or b""
-            cohort = Cohort.from_bytes(self._identity.decrypt("cohort", sealed))
+            cohort = CohortSketch.from_bytes(self._identity.decrypt("cohort", sealed))
         except ProtocolError:
             return None
         return cohort if self._fingerprint(cohort) == fingerprint else None
@@ -87,7 +87,7 @@ class History:
         records = [] if self.pinned else [*entries_of(self._store, self._identity.card, "cohort")]
         if not records:
             return []
-        cohort, breaches = Cohort(name, tuple(sites), data.sketch()), list[Breach]()
+        cohort, breaches = CohortSketch(name, tuple(sites), data.sketch()), list[Breach]()
         for entry in records:
             if earlier := self._recall(entry.study, entry.details["fingerprint"]):
                 breaches += differencing.judge(policy, cohort, earlier)
@@ -98,7 +98,7 @@ class History:
         return breaches
 
 
-class Adviser:
+class PolicyAdviser:
     """For `simulate`, where one party holds every row: notes what would stop a real site."""
 
     def __init__(self, lock: Lock, data: SiteData) -> None:
@@ -122,7 +122,7 @@ class Adviser:
         return tuple(f"{lead}: {each.rule} ({each.finding})." for each in self._breaches.values())
 
 
-class Steward:
+class PolicyEnforcer:
     """Enforces a site's policy, and pins its data for the run."""
 
     def __init__(
@@ -164,7 +164,9 @@ class Steward:
     def admit_round(self, number: int, concentrations: Sequence[Concentration]) -> None:
         self._enforce(self.policy.judge_round(number, concentrations))
         if not self._history.pinned:
-            cohort = Cohort(self._lock.study.name, self._lock.roster.sites, self._data.sketch())
+            cohort = CohortSketch(
+                self._lock.study.name, self._lock.roster.sites, self._data.sketch()
+            )
             with self._store.transaction():
                 fingerprint = self._history.pin(self._data, cohort)
                 self._ledger.append("cohort", {"fingerprint": fingerprint})

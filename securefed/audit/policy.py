@@ -9,10 +9,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, ValidationError
 
 from securefed.errors import SetupError
-from securefed.stats.census import Census, Concentration
+from securefed.stats.cell_counts import CellCounts, Concentration
 from securefed.study.settings import explain, read_toml
 from securefed.study.text import printable, quote
-from securefed.study.values import Table
+from securefed.study.values import SettingsTable
 
 _Share = Annotated[float, Field(gt=0, le=1)]
 _Count = Annotated[int, Field(ge=0)]
@@ -28,7 +28,7 @@ class Breach:
         return printable(f"{self.rule}: {self.finding}. {self.way_out}.")
 
 
-class Policy(Table):
+class Policy(SettingsTable):
     version: Literal[1] = 1
     min_rows: _Count = 10
     max_parameter_share: _Share = 1 / 3
@@ -75,26 +75,26 @@ class Policy(Table):
             finding = f"the study uses {', '.join(map(repr, barred))}"
             yield Breach("columns", finding, "Ask for a plan without them")
 
-    def judge_rows(self, census: Census, leverage: float) -> Iterator[Breach]:
-        if census.rows < self.min_rows:
-            finding = f"{census.rows} complete rows, where {self.min_rows} are required"
+    def judge_rows(self, counts: CellCounts, leverage: float) -> Iterator[Breach]:
+        if counts.rows < self.min_rows:
+            finding = f"{counts.rows} complete rows, where {self.min_rows} are required"
             yield Breach("min_rows", finding, "Add patients, or leave the study")
-        if census.parameters > self.max_parameter_share * census.rows * (1 + 1e-9):
-            finding = f"{census.parameters} parameters for {census.rows} rows"
+        if counts.parameters > self.max_parameter_share * counts.rows * (1 + 1e-9):
+            finding = f"{counts.parameters} parameters for {counts.rows} rows"
             yield Breach("max_parameter_share", finding, "Ask for fewer terms")
-        if thin := [f"{cell} ({n})" for cell, n in census.cells.items() if 0 < n < self.min_cell]:
+        if thin := [f"{cell} ({n})" for cell, n in counts.cells.items() if 0 < n < self.min_cell]:
             finding = f"too few rows (under {self.min_cell}): {', '.join(thin)}"
             yield Breach("min_cell", finding, "Add patients, or ask to merge or drop rare levels")
         # A term that min_cell has just named is one cause, and should take one waiver.
         shares = [
             (quote(term), share)
-            for term, share in census.term_shares.items()
+            for term, share in counts.term_shares.items()
             if not any(quote(term) in cell for cell in thin)
         ]
         if dominated := [term for term, share in shares if share > self.max_term_share]:
             finding = f"one row makes up over {self.max_term_share:.0%} of {', '.join(dominated)}"
             yield Breach("max_term_share", finding, "Check that row, or ask to transform the term")
-        named = dominated or (thin and 1 in census.cells.values())
+        named = dominated or (thin and 1 in counts.cells.values())
         if leverage > self.max_leverage and not named:
             finding = "a combination of terms singles out one row, as two close thresholds can"
             yield Breach("max_leverage", finding, "Ask for fewer terms, or for wider classes")

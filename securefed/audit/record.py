@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass
 from importlib.resources import files
 from typing import Any
 
-from securefed.audit.account import StudyAccount, in_words
-from securefed.audit.answers import Answer, answers
+from securefed.audit.disclosure_summary import Answer, answers
 from securefed.audit.ledger import Entry
+from securefed.audit.ledger_summary import StudySummary, in_words
 from securefed.audit.verification import Proof
 from securefed.audit.wording import amount, wrapped
 from securefed.study.text import printable
@@ -22,7 +22,7 @@ LIMITS = (
 )
 
 
-def _study_text(study: StudyAccount) -> Iterator[str]:
+def _study_text(study: StudySummary) -> Iterator[str]:
     yield wrapped(f"Study {study.name!r} ({study.fingerprint})")
     yield wrapped(f"{study.state.capitalize()}; as {' and '.join(study.roles) or 'no party'}.", 2)
     yield from (wrapped(sentence, 2, "- ") for sentence in study.exposure.sentences())
@@ -46,7 +46,7 @@ class Audit:
     party: str
     fingerprint: str
     time: str
-    studies: tuple[StudyAccount, ...]
+    studies: tuple[StudySummary, ...]
     proofs: tuple[Proof, ...]
     entries: tuple[Entry, ...]
 

@@ -136,8 +136,8 @@ class Verifier:
         return hashlib.sha256(sealed).hexdigest() in self._sent
 
 
-def receipts_inside(lock: Lock, identity: Identity, letters: Iterable[bytes]) -> Iterator[Any]:
-    for sealed in letters:
+def receipts_inside(lock: Lock, identity: Identity, messages: Iterable[bytes]) -> Iterator[Any]:
+    for sealed in messages:
         try:
             signed = envelope.unseal(sealed, lock.digest, identity)
             message = envelope.verify(signed, lock.digest, lock.cards)

@@ -54,7 +54,7 @@ def check(
 @home_option
 @click.option("--data", type=click.Path(path_type=Path), help="Recompute the sums from these data.")
 @mapping_option
-@click.option("--via", type=_FOLDER, help="Compare with the letters in this mailbox folder.")
+@click.option("--via", type=_FOLDER, help="Compare with the messages in this mailbox folder.")
 @click.option("--html", type=FILE, help="Write one page to this file, instead of the text.")
 @json_option
 def audit(

@@ -2,9 +2,9 @@
 
 from securefed.data.draft import draft_study
 from securefed.data.preparation import prepare, prepare_all
+from securefed.data.readers.sources import Cluster, Source, Sql
 from securefed.data.site import SiteData
-from securefed.data.sources import Cluster, Source, Sql
-from securefed.data.specification import columns_used, specify
+from securefed.study.compilation import columns_used, specify
 
 __all__ = [
     "Cluster",

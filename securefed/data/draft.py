@@ -6,10 +6,10 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
-from securefed.data.numbers import readings
-from securefed.data.sources import Source, label_of, mapping_for, open_table, reading
-from securefed.data.survey import Survey
-from securefed.data.table import Wanted
+from securefed.data.cleaning.numbers import readings
+from securefed.data.cleaning.type_inference import TypeInference
+from securefed.data.readers.sources import Source, label_of, mapping_for, open_table, reading
+from securefed.data.readers.table import Wanted
 from securefed.errors import DataError
 from securefed.study.text import TRUTH, level_key, name_key, printable, quote, suggestion
 
@@ -184,15 +184,15 @@ def _profile(source: Source) -> list[_Column]:
     mapping = mapping_for(source, None)
     with reading(label_of(source)):
         table = open_table(source, Wanted(None, mapping))
-        survey = Survey(table, mapping)
-        columns = [_Column(n, survey.look(n) not in ("words", "answers")) for n in table.found]
+        types = TypeInference(table, mapping)
+        columns = [_Column(n, types.look(n) not in ("words", "answers")) for n in table.found]
         for number, piece in enumerate(table.pieces):
             for column in columns:
                 if len(column.values) > 3 * _MOST_LEVELS:
                     continue
-                rule = survey.rule(column.name)
-                rule = survey.labelled(rule if column.numeric else replace(rule, kind="words"))
-                counts = survey.tally(piece.columns[column.name], rule)
+                rule = types.rule(column.name)
+                rule = types.labelled(rule if column.numeric else replace(rule, kind="words"))
+                counts = types.tally(piece.columns[column.name], rule)
                 column.values += counts
                 column.filled += counts.total()
                 if not number and len(counts) == len(piece.rows) > 9:

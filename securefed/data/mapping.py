@@ -9,9 +9,9 @@ from pydantic import AfterValidator, Field, PlainValidator, ValidationError
 from securefed.errors import DataError
 from securefed.study.settings import explain, read_toml
 from securefed.study.text import level_key, name_key, printable, quote, spell
-from securefed.study.values import Table
+from securefed.study.values import SettingsTable
 
-SettingsFile = TypeVar("SettingsFile", bound=Table)
+SettingsFile = TypeVar("SettingsFile", bound=SettingsTable)
 
 
 def _encoding(name: str) -> str:
@@ -49,7 +49,7 @@ def _recoding(table: Any) -> dict[str, str | float]:
     return recoding
 
 
-class SiteMapping(Table):
+class SiteMapping(SettingsTable):
     version: Literal[1] = 1
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     separator: Annotated[str, AfterValidator(_separator)] | None = None

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from securefed.data.intake import Intake
+from securefed.data.ingest import Ingestion
+from securefed.data.readers.sources import PathLike, Source, label_of
 from securefed.data.site import SiteData
-from securefed.data.sources import PathLike, Source, label_of
 from securefed.errors import DataError, StudyError
 from securefed.limits import MAX_LEVELS, MAX_SITES
 from securefed.stats.rows import MemoryRows
@@ -30,13 +30,15 @@ def prepare(
 
     `mapping` is the site's mapping file; by default `<file name>.mapping.toml`, if there is one.
     """
-    intake = Intake(study, source, mapping, printable(label) if label else label_of(source))
-    factors = intake.models.factors
-    undeclared = [n for n in intake.undecided if n in factors or intake.survey.look(n) == "words"]
+    ingestion = Ingestion(study, source, mapping, printable(label) if label else label_of(source))
+    factors = ingestion.models.factors
+    undeclared = [
+        n for n in ingestion.undecided if n in factors or ingestion.types.look(n) == "words"
+    ]
     for name in undeclared:
-        intake.refuse_undeclared(name)
-    intake.clean(inferred=set(), skipped=set(undeclared))
-    return intake.finish(study)
+        ingestion.refuse_undeclared(name)
+    ingestion.clean(inferred=set(), skipped=set(undeclared))
+    return ingestion.finish(study)
 
 
 def prepare_all(study: Study, sources: Mapping[str, Source]) -> tuple[Study, dict[str, SiteData]]:
@@ -49,35 +51,37 @@ def prepare_all(study: Study, sources: Mapping[str, Source]) -> tuple[Study, dic
                 f"[sites] has a table for {quote(name)}, but the sites are {listing(sources)}."
                 + suggestion(name, sources)
             )
-    intakes = {
-        name: Intake(study.for_site(name), source, None, _label(name, source))
+    ingestions = {
+        name: Ingestion(study.for_site(name), source, None, _label(name, source))
         for name, source in sources.items()
     }
-    inferred = _factors(intakes.values())
-    for intake in intakes.values():
-        intake.clean(inferred, skipped=set())
+    inferred = _factors(ingestions.values())
+    for ingestion in ingestions.values():
+        ingestion.clean(inferred, skipped=set())
     # Yes and no at one site must not pass as 1 and 0 beside another site's 1 and 2.
-    not_binary = set[str]().union(*(intake.findings.not_binary for intake in intakes.values()))
-    for intake in intakes.values():
-        intake.findings.not_binary |= not_binary
+    not_binary = set[str]().union(
+        *(ingestion.findings.not_binary for ingestion in ingestions.values())
+    )
+    for ingestion in ingestions.values():
+        ingestion.findings.not_binary |= not_binary
     try:
-        levels = {name: _levels(name, intakes.values()) for name in sorted(inferred)}
+        levels = {name: _levels(name, ingestions.values()) for name in sorted(inferred)}
     except DataError:
         # Too few levels may only be what is left after other problems, which then come first.
-        _raise_all(i.fail(errors) for i in intakes.values() if (errors := i.problems(i.models)))
+        _raise_all(i.fail(errors) for i in ingestions.values() if (errors := i.problems(i.models)))
         raise
     if levels:
         study = study.replace(levels={**study.levels, **levels})
     sites, failures = {}, []
-    for name, intake in intakes.items():
+    for name, ingestion in ingestions.items():
         try:
-            _refuse_unrecorded(intake, intakes.values())
-            sites[name] = intake.finish(study.for_site(name))
+            _refuse_unrecorded(ingestion, ingestions.values())
+            sites[name] = ingestion.finish(study.for_site(name))
         except DataError as error:
             failures.append(error)
     _raise_all(failures)
     for name in levels:
-        _refuse_rival_spellings(name, study, intakes.values())
+        _refuse_rival_spellings(name, study, ingestions.values())
     return study, _with_copies_named(sites)
 
 
@@ -110,14 +114,14 @@ def _raise_all(failures: Iterable[DataError]) -> None:
         raise DataError("\n".join([*messages[:5], *more])) from None
 
 
-def _factors(intakes: Iterable[Intake]) -> set[str]:
+def _factors(ingestions: Iterable[Ingestion]) -> set[str]:
     """A column that holds numbers at any site is no factor: its words are then reported."""
     looks: dict[str, set[str]] = {}
     required: set[str] = set()
-    for intake in intakes:
-        required |= intake.models.factors
-        for name in intake.undecided:
-            looks.setdefault(name, set()).add(intake.survey.look(name))
+    for ingestion in ingestions:
+        required |= ingestion.models.factors
+        for name in ingestion.undecided:
+            looks.setdefault(name, set()).add(ingestion.types.look(name))
     return {
         name
         for name, seen in looks.items()
@@ -125,11 +129,11 @@ def _factors(intakes: Iterable[Intake]) -> set[str]:
     }
 
 
-def _levels(name: str, intakes: Iterable[Intake]) -> list[str]:
+def _levels(name: str, ingestions: Iterable[Ingestion]) -> list[str]:
     """Each level under its commonest spelling: numbers by size, text by code point."""
     counts: Counter[str] = Counter()
-    for intake in intakes:
-        counts += intake.findings.spellings[name]
+    for ingestion in ingestions:
+        counts += ingestion.findings.spellings[name]
     spellings: dict[str, str] = {}
     for word in sorted(counts, key=lambda word: (-counts[word], word)):
         key = level_key(word)
@@ -150,28 +154,28 @@ def _levels(name: str, intakes: Iterable[Intake]) -> list[str]:
     return sorted(levels, key=float if all(map(PLAIN_NUMBER.fullmatch, levels)) else str)
 
 
-def _refuse_unrecorded(intake: Intake, intakes: Iterable[Intake]) -> None:
-    for name in intake.models.columns:
-        if not any(name in other.table.found for other in (intake, *intakes)):
-            errors = intake.problems(intake.models)
+def _refuse_unrecorded(ingestion: Ingestion, ingestions: Iterable[Ingestion]) -> None:
+    for name in ingestion.models.columns:
+        if not any(name in other.table.found for other in (ingestion, *ingestions)):
+            errors = ingestion.problems(ingestion.models)
             raise (
-                intake.fail(errors)
+                ingestion.fail(errors)
                 if errors
                 else DataError(f"No site has the column {quote(name)}.")
             )
 
 
-def _refuse_rival_spellings(name: str, study: Study, intakes: Iterable[Intake]) -> None:
+def _refuse_rival_spellings(name: str, study: Study, ingestions: Iterable[Ingestion]) -> None:
     """F/M at some sites and female/male at others would pass as four levels."""
     levels = study.levels[name]
     if len(levels) < 4 or all(map(PLAIN_NUMBER.fullmatch, levels)):
         return
-    camps: list[tuple[set[str], Intake]] = []
-    for intake in intakes:
-        keys = set(map(level_key, intake.findings.spellings[name]))
+    camps: list[tuple[set[str], Ingestion]] = []
+    for ingestion in ingestions:
+        keys = set(map(level_key, ingestion.findings.spellings[name]))
         joined = keys.union(*(others for others, _ in camps if others & keys))
-        camps = [*(camp for camp in camps if not camp[0] & keys), (joined, intake)]
-    rivals = [intake for keys, intake in camps if len(keys) > 1]
+        camps = [*(camp for camp in camps if not camp[0] & keys), (joined, ingestion)]
+    rivals = [ingestion for keys, ingestion in camps if len(keys) > 1]
     if len(rivals) > 1 and not Models(study).is_optional(name):
         shown = (f"{i.label} has {listing(sorted(i.findings.spellings[name]))}" for i in rivals[:2])
         raise DataError(

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from securefed.data.cluster import ClusterStore
-from securefed.data.counting import take_census
-from securefed.data.design import Design
-from securefed.data.stores import Chunk, Store
-from securefed.stats.census import Census
+from securefed.data.design.blocks import Design
+from securefed.data.design.cell_counts import count_cells
+from securefed.data.readers.dask_frames import DaskStore
+from securefed.data.stores import Chunk, ChunkStore
+from securefed.stats.cell_counts import CellCounts
 from securefed.stats.rows import Rows
 from securefed.stats.spec import Spec
 from securefed.study.text import PLAIN_NUMBER, TRUTH, level_key
@@ -29,18 +29,18 @@ class SiteData:
     dropped: int  # rows with a missing value in a column that the study uses
     warnings: tuple[str, ...] = field(repr=False)  # may quote values, so they stay at the site
     columns: tuple[str, ...]  # those of the study that this site records
-    _store: Store = field(repr=False)
+    _store: ChunkStore = field(repr=False)
     _design: Design = field(repr=False)
 
-    def census(self) -> Census:
+    def cell_counts(self) -> CellCounts:
         """Counts for the site's own policy. A class with no row has the count 0."""
-        return take_census(self._store, self._design, self.rows, self.n)
+        return count_cells(self._store, self._design, self.rows, self.n)
 
     def digest(self) -> bytes:
         """SHA-256 of the cleaned rows, in order. It is the same for any spelling of a file."""
         digest = hashlib.sha256(json.dumps(["securefed rows", 1, self.columns]).encode())
         # A cluster's rows stay where they are: only a hash of each partition comes back.
-        encode = _hash_rows if isinstance(self._store, ClusterStore) else _row_bytes
+        encode = _hash_rows if isinstance(self._store, DaskStore) else _row_bytes
         for content in self._store.map(partial(encode, self._design)):
             digest.update(content)
         return digest.digest()

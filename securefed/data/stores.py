@@ -12,7 +12,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from securefed.algebra import Array
-from securefed.data.table import RowNumbers
+from securefed.data.readers.table import RowNumbers
 from securefed.errors import SetupError
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ class Chunk:
     words: dict[str, tuple[str, ...]]
 
 
-class Store(Protocol):
+class ChunkStore(Protocol):
     def map(self, function: Callable[[Chunk], T]) -> Iterator[T]:
         """Apply to each non-empty chunk, in order."""
 

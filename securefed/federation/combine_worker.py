@@ -9,10 +9,10 @@ from securefed.stats.spec import Spec
 
 
 def combine(job: bytes, totals: Value, algebra: Algebra) -> bytes:
-    """The job holds the public course so far, from which the present round follows."""
-    course = unpack(job)
-    analysis = Analysis(Spec.from_dict(course["spec"]))
-    for opened in course["history"]:
+    """The job holds all that was opened so far, from which the present round follows."""
+    public = unpack(job)
+    analysis = Analysis(Spec.from_dict(public["spec"]))
+    for opened in public["history"]:
         analysis.advance(arrays.from_wire(opened))
     assert analysis.round is not None
     return pack(arrays.to_wire(analysis.round.combine(totals, algebra)))

@@ -6,65 +6,83 @@ It has no Paillier secret, and a sum opens only when every site on the roster is
 from collections.abc import Iterator
 
 from securefed.errors import ProtocolError
-from securefed.federation.course import Course, run_of
 from securefed.federation.key_holder import open_totals
-from securefed.federation.post import Post
+from securefed.federation.message_store import MessageStore
+from securefed.federation.run_state import RunState, run_of
 
 
-def missing_sites(post: Post, course: Course) -> list[str]:
-    number = course.number
-    return [site for site in post.roster.sites if not post.has("contribution", number, site)]
+def missing_sites(messages: MessageStore, run_state: RunState) -> list[str]:
+    number = run_state.number
+    return [
+        site for site in messages.roster.sites if not messages.has("contribution", number, site)
+    ]
 
 
-def _parts(post: Post, course: Course, count: int) -> Iterator[bytes]:
-    for site in post.roster.sites:
-        message = post.get("contribution", course.number, site)
+def _parts(messages: MessageStore, run_state: RunState, count: int) -> Iterator[bytes]:
+    for site in messages.roster.sites:
+        message = messages.get("contribution", run_state.number, site)
         assert message is not None
         part = message.field("part", bytes)
         try:
-            course.summation.check(part, count)
+            run_state.summation.check(part, count)
         except ProtocolError as error:
-            raise ProtocolError(f"Round {course.number} from {site} is unusable: {error}") from None
+            raise ProtocolError(
+                f"Round {run_state.number} from {site} is unusable: {error}"
+            ) from None
         yield part
 
 
-def total(post: Post, course: Course) -> bytes:
-    assert course.round is not None
-    return course.summation.add(_parts(post, course, course.round.size), course.round.size)
+def total(messages: MessageStore, run_state: RunState) -> bytes:
+    assert run_state.round is not None
+    return run_state.summation.add(
+        _parts(messages, run_state, run_state.round.size), run_state.round.size
+    )
 
 
-def announce(post: Post, course: Course, statement: bytes) -> None:
-    post.broadcast("opened", course.number, {"statement": statement})
+def announce(messages: MessageStore, run_state: RunState, statement: bytes) -> None:
+    messages.broadcast("opened", run_state.number, {"statement": statement})
 
 
 class CoordinatorRole:
-    def _start(self, post: Post) -> bool:
+    def _start(self, messages: MessageStore) -> bool:
         """From each party's latest join: an older one may have been left by an earlier run."""
-        joins, parties, starts = post.latest("join"), post.roster.parties, post.starts()
+        joins, parties, starts = (
+            messages.latest("join"),
+            messages.roster.parties,
+            messages.starts(),
+        )
         if len(joins) < len(parties):
             return False
         approvals = [joins[party].body["approval"] for party in parties]
         if starts and starts[-1].body["approvals"] == approvals:
             return False
         for party, approval in zip(parties, approvals, strict=True):
-            post.verified(approval, "approval", 0, party)
-        post.broadcast("start", 1, {"approvals": approvals}, run_of(approvals))
+            messages.verified(approval, "approval", 0, party)
+        messages.broadcast("start", 1, {"approvals": approvals}, run_of(approvals))
         return True
 
-    def advance(self, post: Post, course: Course) -> bool:
-        number, protocol, holder = course.number, post.lock.study.protocol, post.roster.key_holder
-        if not course.is_settled and self._start(post):
+    def advance(self, messages: MessageStore, run_state: RunState) -> bool:
+        number, protocol, holder = (
+            run_state.number,
+            messages.lock.study.protocol,
+            messages.roster.key_holder,
+        )
+        if not run_state.is_settled and self._start(messages):
             return True
-        if course.round is None or protocol == "sealed" or missing_sites(post, course):
+        if run_state.round is None or protocol == "sealed" or missing_sites(messages, run_state):
             return False
         if holder is None:
-            announce(post, course, open_totals(course, total(post, course), None))
-        elif not post.has_sent("total", number, holder):
-            post.send("total", number, holder, {"total": total(post, course)})
-        elif opening := post.get("opening", number, holder):
+            announce(
+                messages,
+                run_state,
+                open_totals(run_state, total(messages, run_state), None),
+            )
+        elif not messages.has_sent("total", number, holder):
+            messages.send("total", number, holder, {"total": total(messages, run_state)})
+        elif opening := messages.get("opening", number, holder):
             statement = opening.field("statement", bytes)
-            post.verified(statement, "values", number, holder)
-            announce(post, course, statement)
+            messages.verified(statement, "values", number, holder)
+            announce(messages, run_state, statement)
         else:
             return False
         return True

@@ -9,40 +9,42 @@ from collections.abc import Mapping
 from securefed.audit.exposure import exposure
 from securefed.crypto import envelope
 from securefed.errors import ProtocolError
-from securefed.federation.course import Course
-from securefed.federation.post import Post
+from securefed.federation.message_store import MessageStore
+from securefed.federation.run_state import RunState
 from securefed.report.result import Result
 from securefed.report.storage import agree
 from securefed.stats.estimates import Estimate, SiteFindings
 from securefed.study.lock import Lock
 
 
-def _published(post: Post, statements: list[bytes]) -> dict[str, Estimate]:
+def _published(messages: MessageStore, statements: list[bytes]) -> dict[str, Estimate]:
     published = {}
     for signed in statements:
-        statement = post.verified(signed, "effect", 1, None)
+        statement = messages.verified(signed, "effect", 1, None)
         estimate, se = statement.field("estimate", float), statement.field("se", float)
-        if not (statement.sender in post.roster.sites and math.isfinite(estimate + se) and se > 0):
+        if not (
+            statement.sender in messages.roster.sites and math.isfinite(estimate + se) and se > 0
+        ):
             raise ProtocolError(f"The effect that {statement.sender} published is unusable.")
-        published[statement.sender] = Estimate(post.lock.study.treatment, estimate, se)
+        published[statement.sender] = Estimate(messages.lock.study.treatment, estimate, se)
     return published
 
 
 def _result(
-    post: Post,
-    course: Course,
+    messages: MessageStore,
+    run_state: RunState,
     statements: list[bytes],
     local: Mapping[str, SiteFindings],
     signature: str | None,
 ) -> Result:
-    study, published = post.lock.study, _published(post, statements)
-    revealed = exposure(study, course.analysis.spec, post.roster).sentences()
+    study, published = messages.lock.study, _published(messages, statements)
+    revealed = exposure(study, run_state.analysis.spec, messages.roster).sentences()
     if published:
         revealed.append(f"These sites chose to publish their own effect: {', '.join(published)}.")
     return Result(
         study,
-        course.analysis.outcome(),
-        sites=post.roster.sites,
+        run_state.analysis.outcome(),
+        sites=messages.roster.sites,
         revealed=revealed,
         published=published,
         local=local,
@@ -56,25 +58,29 @@ def _signed_part(result: Result) -> bytes:
     return json.dumps(shared).encode()
 
 
-def announce_result(post: Post, course: Course) -> None:
-    if post.has_sent("result", course.number, post.name):
+def announce_result(messages: MessageStore, run_state: RunState) -> None:
+    if messages.has_sent("result", run_state.number, messages.name):
         return
-    first = (post.get("contribution", 1, site) for site in post.roster.sites)
+    first = (messages.get("contribution", 1, site) for site in messages.roster.sites)
     statements = [m.field("published", bytes) for m in first if m and "published" in m.body]
-    shared = _signed_part(_result(post, course, statements, {}, None))
-    statement = post.statement("outcome", course.number, {"result": shared})
-    post.broadcast("result", course.number, {"statement": statement, "published": statements})
+    shared = _signed_part(_result(messages, run_state, statements, {}, None))
+    statement = messages.statement("outcome", run_state.number, {"result": shared})
+    messages.broadcast(
+        "result", run_state.number, {"statement": statement, "published": statements}
+    )
 
 
-def received_result(post: Post, course: Course, local: Mapping[str, SiteFindings]) -> Result:
+def received_result(
+    messages: MessageStore, run_state: RunState, local: Mapping[str, SiteFindings]
+) -> Result:
     """This party's own result, with the coordinator's signature if the two agree."""
-    message = post.get("result", course.number, post.roster.coordinator)
+    message = messages.get("result", run_state.number, messages.roster.coordinator)
     assert message is not None
     signed = message.field("statement", bytes)
-    post.verified(signed, "outcome", course.number, post.roster.coordinator)
+    messages.verified(signed, "outcome", run_state.number, messages.roster.coordinator)
     signature = base64.b64encode(signed).decode("ascii")
-    result = _result(post, course, message.field("published", list), local, signature)
-    verify_result(post.lock, result)
+    result = _result(messages, run_state, message.field("published", list), local, signature)
+    verify_result(messages.lock, result)
     return result
 
 

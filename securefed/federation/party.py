@@ -1,6 +1,6 @@
 """One party, playing every role that the lock gives it.
 
-A party does no I/O of its own. It is given envelopes and gives back letters, and `advance` does
+A party does no I/O of its own. It is given envelopes and gives back messages, and `advance` does
 whatever its inbox and outbox allow, so messages may come twice or in any order, and a party
 rebuilt from its store goes on where it was.
 """
@@ -13,22 +13,22 @@ from securefed.data import specify
 from securefed.errors import PolicyError, SecurefedError, SetupError
 from securefed.federation import outcome
 from securefed.federation.coordinator import CoordinatorRole
-from securefed.federation.course import Course
 from securefed.federation.halts import Halts
 from securefed.federation.key_holder import KeyHolderRole
 from securefed.federation.kinds import LIVE
-from securefed.federation.post import Post
+from securefed.federation.message_store import MessageStore
+from securefed.federation.mpc_session import FRAME_MAGIC, MpcSession, StartWorker
+from securefed.federation.run_state import RunState
 from securefed.federation.site import SiteRole
-from securefed.federation.trio import FRAME_MAGIC, StartWorker, Trio
 from securefed.report.result import Result
 from securefed.stats.estimates import SiteFindings
 from securefed.store import Store
 from securefed.study.lock import Lock
-from securefed.transport.mailbox import Letter
+from securefed.transport.mailbox import OutgoingMessage
 
 
 class Party:
-    """After `advance`, `result` or `error` may be set. Send the letters in either case."""
+    """After `advance`, `result` or `error` may be set. Send the messages in either case."""
 
     def __init__(
         self,
@@ -40,16 +40,16 @@ class Party:
         *,
         own_effect: bool = True,
     ) -> None:
-        self.post = post = Post(lock, identity, store)
-        self.course = Course(post, specify(lock.study))
-        self.halts = Halts(post, self.course)
+        self.messages = messages = MessageStore(lock, identity, store)
+        self.run_state = RunState(messages, specify(lock.study))
+        self.halts = Halts(messages, self.run_state)
         self.name, self._coordinator_name = identity.name, lock.roster.coordinator
         self._site, self._own_effect = site, own_effect
         self._holder = KeyHolderRole() if self.name == lock.roster.key_holder else None
         self._coordinator = CoordinatorRole() if self.name == self._coordinator_name else None
-        self._in_trio = bool(lock.roster.witness) and self.name in lock.roster.offices.values()
+        self._computes = bool(lock.roster.witness) and self.name in lock.roster.offices.values()
         self._start_worker = start_worker
-        self.trio: Trio | None = None
+        self.mpc_session: MpcSession | None = None
         self._admitted = self.declined = False
         self.findings: SiteFindings | None = None
         self.result: Result | None = None
@@ -58,34 +58,34 @@ class Party:
     def receive(self, content: bytes) -> str | None:
         """Returns the sender, except of a frame. Raises `ProtocolError` for a refused one."""
         if content.startswith(FRAME_MAGIC):
-            if self.trio:
-                self.trio.receive_frame(content)
+            if self.mpc_session:
+                self.mpc_session.receive_frame(content)
             return None
-        message = self.post.accept(content)
-        if message.kind in LIVE and self.trio and message.run == self.post.run:
-            self.trio.receive(message)
+        message = self.messages.accept(content)
+        if message.kind in LIVE and self.mpc_session and message.run == self.messages.run:
+            self.mpc_session.receive(message)
         return message.sender
 
     def connected(self, peer: str) -> None:
-        if self.trio:
-            self.trio.reconnected(peer)
+        if self.mpc_session:
+            self.mpc_session.reconnected(peer)
 
-    def letters(self) -> list[Letter]:
-        letters = self.post.take()
-        if self.trio:
-            letters, self.trio.letters = letters + self.trio.letters, []
-        return letters
+    def take_outgoing(self) -> list[OutgoingMessage]:
+        outgoing = self.messages.take()
+        if self.mpc_session:
+            outgoing, self.mpc_session.outgoing = outgoing + self.mpc_session.outgoing, []
+        return outgoing
 
     def close(self) -> None:
-        trio, self.trio = self.trio, None
-        if trio:
-            trio.close()
+        mpc_session, self.mpc_session = self.mpc_session, None
+        if mpc_session:
+            mpc_session.close()
 
     def advance(self) -> None:
         if self.result or self.error:
             return
         try:
-            while self.course.follow():
+            while self.run_state.follow():
                 pass
             self._prepare()
             while self._act():
@@ -107,7 +107,7 @@ class Party:
 
     def decline(self) -> None:
         """In place of joining. The party may still approve another time."""
-        self.post.ledger.append("declined", {})
+        self.messages.ledger.append("declined", {})
         self.declined = True
         self.halt(
             PolicyError(
@@ -119,60 +119,62 @@ class Party:
     @property
     def is_done(self) -> bool:
         """Whether the study has ended here, with a result or with a model that has none."""
-        return self.post.has_sent("done", self.course.number, self._coordinator_name)
+        return self.messages.has_sent("done", self.run_state.number, self._coordinator_name)
 
     def _prepare(self) -> None:
         if self._admitted:
             return
         if self._site:
             self._site.guard.admit_study()
-        if self._in_trio and not self.course.ended:
-            self.trio = Trio(self.post, self.course, self._holder, self._start_worker)
+        if self._computes and not self.run_state.ended:
+            self.mpc_session = MpcSession(
+                self.messages, self.run_state, self._holder, self._start_worker
+            )
         self._admitted = True
-        if self.post.kept("approval") is None:
+        if self.messages.kept("approval") is None:
             self._join()
 
     def _join(self) -> None:
-        post = self.post
-        with post.store.transaction():
+        messages = self.messages
+        with messages.store.transaction():
             keys: dict[str, Any] = {"nonce": secrets.token_bytes(16)}
             for role in (self._site, self._holder):
-                keys |= role.join(post) if role else {}
-            approval = post.statement("approval", 0, keys)
-            post.keep("approval", approval)
-            roles = post.roster.roles(self.name)
-            post.ledger.append("approved", {"name": post.lock.study.name, "roles": roles})
-            post.send("join", 0, self._coordinator_name, {"approval": approval})
+                keys |= role.join(messages) if role else {}
+            approval = messages.statement("approval", 0, keys)
+            messages.keep("approval", approval)
+            roles = messages.roster.roles(self.name)
+            messages.ledger.append("approved", {"name": messages.lock.study.name, "roles": roles})
+            messages.send("join", 0, self._coordinator_name, {"approval": approval})
 
     def _act(self) -> bool:
         roles = (self._site, self._holder, self._coordinator)
         return (
-            self.course.follow()
-            or any(role and role.advance(self.post, self.course) for role in roles)
-            or bool(self.trio and self.trio.advance())
+            self.run_state.follow()
+            or any(role and role.advance(self.messages, self.run_state) for role in roles)
+            or bool(self.mpc_session and self.mpc_session.advance())
         )
 
     def _finish(self) -> None:
-        post, course = self.post, self.course
-        if not course.ended:
+        messages, run_state = self.messages, self.run_state
+        if not run_state.ended:
             return
         self.close()
-        if course.analysis.failure:
-            post.ledger.append_once("finished", course.number, {"estimated": False})
-            post.keep("failure", b"")
-            self.error = course.analysis.failure
-        elif (stored := post.kept("result")) is not None:
+        if run_state.analysis.failure:
+            messages.ledger.append_once("finished", run_state.number, {"estimated": False})
+            messages.keep("failure", b"")
+            self.error = run_state.analysis.failure
+        elif (stored := messages.kept("result")) is not None:
             self.result = outcome.stored_result(stored)
         else:
             if self._coordinator:
-                outcome.announce_result(post, course)
-            if not post.has("result", course.number, self._coordinator_name):
+                outcome.announce_result(messages, run_state)
+            if not messages.has("result", run_state.number, self._coordinator_name):
                 return
             if self._site:
-                self.findings = self._site.findings(course, with_effect=self._own_effect)
+                self.findings = self._site.findings(run_state, with_effect=self._own_effect)
             local = {self.name: self.findings} if self.findings else {}
-            self.result = outcome.received_result(post, course, local)
-            with post.store.transaction():
-                post.keep("result", self.result.to_json().encode())
-                post.ledger.append("finished", {"round": course.number, "estimated": True})
-        post.send("done", course.number, self._coordinator_name, {})
+            self.result = outcome.received_result(messages, run_state, local)
+            with messages.store.transaction():
+                messages.keep("result", self.result.to_json().encode())
+                messages.ledger.append("finished", {"round": run_state.number, "estimated": True})
+        messages.send("done", run_state.number, self._coordinator_name, {})

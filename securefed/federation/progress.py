@@ -1,10 +1,10 @@
-"""Where a party stands: whom it waits for, and which of its letters have not been answered."""
+"""Where a party stands: whom it waits for, and which of its messages have not been answered."""
 
 from dataclasses import dataclass
 
 from securefed.federation.coordinator import missing_sites
 from securefed.federation.party import Party
-from securefed.transport.mailbox import Letter
+from securefed.transport.mailbox import OutgoingMessage
 
 _NAMES_SHOWN = 20
 _REMEDY = "restore its state.db from a backup, or freeze the study anew"
@@ -36,71 +36,81 @@ class Progress:
 
 
 def _waiting_for(party: Party) -> list[str]:
-    post, course, roster = party.post, party.course, party.post.roster
+    messages, run_state, roster = (
+        party.messages,
+        party.run_state,
+        party.messages.roster,
+    )
     if party.name != roster.coordinator:
         return [roster.coordinator]
-    if not course.number:
-        return sorted(set(roster.parties) - set(post.latest("join")))
+    if not run_state.number:
+        return sorted(set(roster.parties) - set(messages.latest("join")))
     helpers = [name for name in roster.offices.values() if name != party.name]
-    absent = party.trio.absent() if party.trio else []
-    return sorted({*missing_sites(post, course), *absent}) or helpers
+    absent = party.mpc_session.absent() if party.mpc_session else []
+    return sorted({*missing_sites(messages, run_state), *absent}) or helpers
 
 
 def _lost_state(party: Party, waiting_for: list[str]) -> str:
-    post, course = party.post, party.course
-    if not course.is_settled:
+    messages, run_state = party.messages, party.run_state
+    if not run_state.is_settled:
         # Old files and a run that goes on without this home look the same from here.
-        if post.in_other_runs().isdisjoint(waiting_for):
+        if messages.in_other_runs().isdisjoint(waiting_for):
             return ""
         return (
             "Messages of another run of this study are ignored. If the others are still in that "
             f"run, this home has lost its state: {_REMEDY}."
         )
-    starts = course.starts()
-    if starts[-1].run != post.run:
-        lost = [post.roster.coordinator]
+    starts = run_state.starts()
+    if starts[-1].run != messages.run:
+        lost = [messages.roster.coordinator]
     else:
-        joins, approvals = post.latest("join"), set(starts[-1].body["approvals"])
+        joins, approvals = messages.latest("join"), set(starts[-1].body["approvals"])
         lost = [n for n in waiting_for if n in joins and joins[n].body["approval"] not in approvals]
     return " ".join(f"{n} has lost its state and joined again too late: {_REMEDY}." for n in lost)
 
 
 def progress_of(party: Party) -> Progress:
-    course = party.course
-    title = course.round.title if course.round else "result" if course.number else "joining"
+    run_state = party.run_state
+    title = (
+        run_state.round.title if run_state.round else "result" if run_state.number else "joining"
+    )
     if party.declined:
         return Progress("declined", 0, title, (), (party.name,), "")
     if party.is_done:
-        state = "failed" if course.analysis.failure else "finished"
-        return Progress(state, course.number, title, (), (), "")
+        state = "failed" if run_state.analysis.failure else "finished"
+        return Progress(state, run_state.number, title, (), (), "")
     waiting_for, stopped = _waiting_for(party), tuple(party.halts.stopped())
-    state, note = "running" if course.number else "joining", _lost_state(party, waiting_for)
-    return Progress(state, course.number, title, tuple(waiting_for), stopped, note)
+    state, note = "running" if run_state.number else "joining", _lost_state(party, waiting_for)
+    return Progress(state, run_state.number, title, tuple(waiting_for), stopped, note)
 
 
 def unconfirmed(party: Party) -> list[str]:
     """At the coordinator: the parties not yet known to have seen the study end."""
-    post = party.post
-    return [name for name in post.roster.parties if not post.has("done", party.course.number, name)]
+    messages = party.messages
+    return [
+        name
+        for name in messages.roster.parties
+        if not messages.has("done", party.run_state.number, name)
+    ]
 
 
-def _is_answered(party: Party, letter: Letter) -> bool:
-    post, course, peer = party.post, party.course, letter.recipient
-    number, kind = letter.label.split("-")
-    if peer == post.roster.coordinator:
+def _is_answered(party: Party, message: OutgoingMessage) -> bool:
+    messages, run_state, peer = party.messages, party.run_state, message.recipient
+    number, kind = message.label.split("-")
+    if peer == messages.roster.coordinator:
         # Nobody needs a `done` that goes by hand.
-        passed = party.is_done if kind == "halt" else course.ended
-        return passed or course.number > int(number)
+        passed = party.is_done if kind == "halt" else run_state.ended
+        return passed or run_state.number > int(number)
     # A party's message in a round shows that it has followed the run that far.
     first = int(number) + (kind not in ("start", "total"))
     answers = ("opening",) if kind == "total" else ("contribution", "opening")
-    return post.has("done", course.number, peer) or any(
-        post.has(answer, round_, peer)
-        for round_ in range(first, course.number + 1)
+    return messages.has("done", run_state.number, peer) or any(
+        messages.has(answer, round_, peer)
+        for round_ in range(first, run_state.number + 1)
         for answer in answers
     )
 
 
-def unanswered(party: Party) -> list[Letter]:
-    """The letters that nothing shows to have arrived."""
-    return [letter for letter in party.post.outbox() if not _is_answered(party, letter)]
+def unanswered(party: Party) -> list[OutgoingMessage]:
+    """The messages that nothing shows to have arrived."""
+    return [message for message in party.messages.outbox() if not _is_answered(party, message)]

@@ -19,9 +19,9 @@ from securefed.crypto.fixedpoint import OutOfRange
 from securefed.crypto.masks import MaskKey, PairwiseMasks
 from securefed.data import SiteData
 from securefed.errors import DataError, ProtocolError, SecurefedError
-from securefed.federation.course import Course, describe_quantities
-from securefed.federation.post import Post
-from securefed.stats.census import Concentration
+from securefed.federation.message_store import MessageStore
+from securefed.federation.run_state import RunState, describe_quantities
+from securefed.stats.cell_counts import Concentration
 from securefed.stats.estimates import SiteFindings
 from securefed.stats.findings import effect_alone, findings
 from securefed.stats.rounds import Round
@@ -49,18 +49,24 @@ class SiteRole:
         self._data, self._statistics, self.guard = data, statistics, guard
         self._masks: dict[bytes, PairwiseMasks] = {}  # by run
 
-    def join(self, post: Post) -> dict[str, Any]:
+    def join(self, messages: MessageStore) -> dict[str, Any]:
         key = MaskKey.generate()
-        post.keep("mask key", key.to_bytes())
+        messages.keep("mask key", key.to_bytes())
         return {"mask_key": key.public}
 
-    def _conceal(self, post: Post, course: Course, current: Round, numbers: Any) -> bytes:
-        if post.run not in self._masks:
-            publics = {s: course.approvals[s].field("mask_key", bytes) for s in post.roster.sites}
-            key = MaskKey.from_bytes(post.kept("mask key") or b"")
-            self._masks = {post.run: PairwiseMasks(post.name, key, publics)}
+    def _conceal(
+        self, messages: MessageStore, run_state: RunState, current: Round, numbers: Any
+    ) -> bytes:
+        if messages.run not in self._masks:
+            publics = {
+                s: run_state.approvals[s].field("mask_key", bytes) for s in messages.roster.sites
+            }
+            key = MaskKey.from_bytes(messages.kept("mask key") or b"")
+            self._masks = {messages.run: PairwiseMasks(messages.name, key, publics)}
         try:
-            return course.summation.conceal(numbers, self._masks[post.run], course.context)
+            return run_state.summation.conceal(
+                numbers, self._masks[messages.run], run_state.context
+            )
         except OutOfRange:
             largest = int(np.argmax(np.nan_to_num(np.abs(numbers), nan=np.inf)))
             terms = [term for term in current.terms_at(largest) if term != INTERCEPT]
@@ -71,41 +77,51 @@ class SiteRole:
                 "I(x / 1e6), or set `clip` if some propensities are extreme."
             ) from None
 
-    def _contribute(self, course: Course, current: Round) -> tuple[Any, Sequence[Concentration]]:
+    def _contribute(
+        self, run_state: RunState, current: Round
+    ) -> tuple[Any, Sequence[Concentration]]:
         try:
             return current.contribute(self._statistics)
         except (LookupError, TypeError, ValueError, ArithmeticError) as error:
-            if isinstance(error, SecurefedError) or not course.history:
+            if isinstance(error, SecurefedError) or not run_state.history:
                 raise
             # Coefficients of the wrong shape, say, which show only when they meet the rows.
             raise ProtocolError(
-                f"Round {course.number} cannot be computed from what {course.opener} opened: it "
-                "does not fit the plan."
+                f"Round {run_state.number} cannot be computed from what {run_state.opener} opened: "
+                "it does not fit the plan."
             ) from error
 
-    def advance(self, post: Post, course: Course) -> bool:
-        current, number, coordinator = course.round, course.number, post.roster.coordinator
-        if current is None or post.has_sent("contribution", number, coordinator):
+    def advance(self, messages: MessageStore, run_state: RunState) -> bool:
+        current, number, coordinator = (
+            run_state.round,
+            run_state.number,
+            messages.roster.coordinator,
+        )
+        if current is None or messages.has_sent("contribution", number, coordinator):
             return False
-        numbers, concentrations = self._contribute(course, current)
-        if (earlier := post.kept(f"numbers/{number}")) is not None:
+        numbers, concentrations = self._contribute(run_state, current)
+        if (earlier := messages.kept(f"numbers/{number}")) is not None:
             numbers = np.frombuffer(earlier, ">f8").astype(float)
-        body = {"part": self._conceal(post, course, current, numbers)}
+        body = {"part": self._conceal(messages, run_state, current, numbers)}
         self.guard.admit_round(number, concentrations)
         details = {"title": current.title, "quantities": describe_quantities(current)}
         details["part_sha256"] = hashlib.sha256(body["part"]).hexdigest()
         own = number == 1 and self.guard.policy.publish_effect and effect_alone(self._statistics)
         if own:
-            body["published"] = post.statement(
+            body["published"] = messages.statement(
                 "effect", 1, {"estimate": own.estimate, "se": own.se}
             )
             details["published"] = "this site's own effect and its standard error, not masked"
-        with post.store.transaction():
-            post.keep(f"numbers/{number}", numbers.astype(">f8").tobytes())  # also for the audit
-            post.send("contribution", number, coordinator, body, details)
+        with messages.store.transaction():
+            messages.keep(
+                f"numbers/{number}", numbers.astype(">f8").tobytes()
+            )  # also for the audit
+            messages.send("contribution", number, coordinator, body, details)
         return True
 
-    def findings(self, course: Course, *, with_effect: bool) -> SiteFindings:
+    def findings(self, run_state: RunState, *, with_effect: bool) -> SiteFindings:
         data = self._data
-        found = findings(self._statistics, course.analysis, data.dropped, with_effect=with_effect)
+        found = findings(
+            self._statistics, run_state.analysis, data.dropped, with_effect=with_effect
+        )
         return replace(found, warnings=(*data.warnings, *found.warnings))

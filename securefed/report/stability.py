@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from securefed.report.inference import effect_is_coefficient
 from securefed.stats.estimates import Stability
 from securefed.stats.spec import INTERCEPT
-from securefed.study.layout import term_key
+from securefed.study.formula.layout import term_key
 from securefed.study.models import MODELS, Models, entries
 from securefed.study.plan import Study
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from securefed.report.result import Result
-from securefed.runtime.courier import Notify, silent
+from securefed.runtime.dispatcher import Notify, silent
 from securefed.runtime.simulation import simulate
 from securefed.study.plan import Study
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from securefed._files import write_atomically
 from securefed.audit.exposure import exposure
-from securefed.audit.guard import Steward
+from securefed.audit.guard import PolicyEnforcer
 from securefed.crypto.identity import Identity
 from securefed.data import Source, prepare, specify
 from securefed.errors import StudyError
@@ -18,18 +18,18 @@ from securefed.federation.party import Party
 from securefed.federation.progress import progress_of, unconfirmed
 from securefed.federation.site import SiteRole, statistics_of
 from securefed.report.result import Result
-from securefed.runtime.courier import Courier, Events, Notify, silent
+from securefed.runtime.admin import save_status
+from securefed.runtime.dispatcher import Dispatcher, Events, Notify, silent
 from securefed.runtime.freezing import FilePath, lock_from
 from securefed.runtime.home import Home
 from securefed.runtime.routes import files_to_carry, mailboxes
-from securefed.runtime.stewardship import save_status
 from securefed.store import Store
 from securefed.study.describe import describe
 from securefed.study.lock import Lock
 from securefed.study.text import quote
 from securefed.transport.folder import FolderMailbox
 
-# In seconds: how long `once` listens to a silent socket, how long the last letters get to leave,
+# In seconds: how long `once` listens to a silent socket, how long the last messages get to leave,
 # and how long the coordinator stays for parties that have not heard how the study ended.
 _QUIET, _PATIENCE, _LINGER = 3.0, 5.0, 30.0
 
@@ -77,15 +77,15 @@ def _check_membership(lock: Lock, identity: Identity, data: Source | None, finis
 
 
 def _attend(
-    courier: Courier, events: Events, store: Store, notify: Notify, quiet: float | None
+    dispatcher: Dispatcher, events: Events, store: Store, notify: Notify, quiet: float | None
 ) -> None:
     """Until the study ends here or, if `quiet` is given, nothing has come for that long."""
-    party, shown = courier.party, None
+    party, shown = dispatcher.party, None
     events.handle(timeout=0)
     while True:
-        courier.step()
+        dispatcher.step()
         if (progress := progress_of(party)) != shown:
-            save_status(store, party.post.lock, progress)
+            save_status(store, party.messages.lock, progress)
             if not (party.result or party.error):
                 notify(str(progress))
             shown = progress
@@ -93,24 +93,26 @@ def _attend(
             return
         if quiet is None:
             events.handle(timeout=1.0)
-        elif not events.handle(timeout=_LINGER if party.trio and party.trio.solving else quiet):
+        elif not events.handle(
+            timeout=_LINGER if party.mpc_session and party.mpc_session.solving else quiet
+        ):
             return
 
 
-def _uninformed(courier: Courier) -> list[str]:
+def _uninformed(dispatcher: Dispatcher) -> list[str]:
     """A folder keeps the news for its reader, but a socket needs the coordinator to stay."""
-    party, routes = courier.party, courier.routes
+    party, routes = dispatcher.party, dispatcher.routes
     if not party.is_done:  # a halt, which everyone who has connected has been sent
-        others = (name for name in party.post.roster.parties if name != party.name)
+        others = (name for name in party.messages.roster.parties if name != party.name)
         return [name for name in others if name not in routes]
     return [name for name in unconfirmed(party) if not isinstance(routes.get(name), FolderMailbox)]
 
 
-def _see_off(courier: Courier, events: Events, notify: Notify) -> None:
+def _see_off(dispatcher: Dispatcher, events: Events, notify: Notify) -> None:
     deadline = time.monotonic() + _LINGER
-    if _uninformed(courier):
+    if _uninformed(dispatcher):
         notify(f"Staying up to {_LINGER:.0f} s, until every party has heard.")
-    while absent := _uninformed(courier):
+    while absent := _uninformed(dispatcher):
         if time.monotonic() > deadline:
             notify(f"No word from {', '.join(absent)}. Run this again when they are back online.")
             return
@@ -157,25 +159,25 @@ def run(
             progress("reading the data")
             plan = lock.study.for_site(identity.name)
             rows = prepare(plan, data, mapping)
-            steward = Steward(folder.policy(), lock, rows, identity, store)
-            role = SiteRole(rows, statistics_of(plan, rows, learners), steward)
+            enforcer = PolicyEnforcer(folder.policy(), lock, rows, identity, store)
+            role = SiteRole(rows, statistics_of(plan, rows, learners), enforcer)
 
         events = Events()
         party = Party(lock, identity, store, role, partial(events.start_worker, identity.name))
-        courier = Courier(party, ways, events, progress)
-        cleanup.callback(courier.close)
+        dispatcher = Dispatcher(party, ways, events, progress)
+        cleanup.callback(dispatcher.close)
         if not approved:
             party.decline()
         party.advance()  # a resumed party finds its place before anything new arrives
-        courier.open()
+        dispatcher.open()
         by_socket = not all(isinstance(way, FolderMailbox) for way in ways)
-        _attend(courier, events, store, progress, _QUIET * by_socket if once else None)
+        _attend(dispatcher, events, store, progress, _QUIET * by_socket if once else None)
         if party.result:
             _save(party.result, folder.folder / f"result-{study[:12]}.json", progress)
         if by_socket and not once and party.name == lock.roster.coordinator:
-            _see_off(courier, events, progress)
-        courier.close(_PATIENCE)
-        for line in files_to_carry(courier) if once else ():
+            _see_off(dispatcher, events, progress)
+        dispatcher.close(_PATIENCE)
+        for line in files_to_carry(dispatcher) if once else ():
             progress(line)
         if party.error:
             raise party.error

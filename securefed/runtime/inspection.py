@@ -9,10 +9,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from securefed.audit.account import account_of
 from securefed.audit.check import Check
 from securefed.audit.exposure import exposure
 from securefed.audit.guard import History, judge_data, waived_rules
+from securefed.audit.ledger_summary import summarise_study
 from securefed.audit.policy import Breach, Policy
 from securefed.audit.preview import planned_rounds
 from securefed.audit.record import Audit
@@ -21,7 +21,7 @@ from securefed.data import SiteData, Source, prepare, specify
 from securefed.errors import SetupError, StudyError
 from securefed.federation.kinds import LIVE
 from securefed.federation.site import statistics_of
-from securefed.runtime.evidence import collect, judge_mailbox, recompute
+from securefed.runtime.audit_replay import collect, judge_mailbox, recompute
 from securefed.runtime.freezing import FilePath, lock_from
 from securefed.runtime.home import PASSPHRASE_VARIABLE, Home
 from securefed.stats.analysis import outline
@@ -177,7 +177,7 @@ def read_audit(
     """Read and verify a home's ledger, without changing it. Look at `verified` in the answer.
 
     `lock` narrows the listing to one study; the whole ledger is verified regardless. With `data`,
-    every sum that the site sent is recomputed. With `via`, the ledger is compared with the letters
+    every sum that the site sent is recomputed. With `via`, the ledger is compared with the messages
     in that folder. Only those two need the passphrase.
     """
     folder = Home(home)
@@ -186,10 +186,10 @@ def read_audit(
     if lock is not None and card.name not in one.cards:
         raise StudyError(f"{card.name} is not on this study's roster. Check --home and the lock.")
     identity = None if data is None and via is None else folder.identity(passphrase)
-    letters = None
-    if via is not None:  # before the ledger is read, which a running study keeps ahead of its post
+    messages = None
+    if via is not None:  # before the ledger is read, which a running study writes before it sends
         with _snapshot(folder) as store:
-            letters = collect(via, (given or stored_locks(store)).values(), card.name)
+            messages = collect(via, (given or stored_locks(store)).values(), card.name)
 
     with _snapshot(folder) as store:
         locks = stored_locks(store) | given
@@ -200,8 +200,8 @@ def read_audit(
             verifier.envelopes(LIVE),
             verifier.stored_receipts(),
         ]
-        if identity and letters is not None:
-            proofs.append(judge_mailbox(letters, identity, verifier))
+        if identity and messages is not None:
+            proofs.append(judge_mailbox(messages, identity, verifier))
         else:
             needs = "Add --via FOLDER to find out if this home was put back to an earlier state."
             proofs.append(Proof("mailbox", needs, done=False))
@@ -216,6 +216,8 @@ def read_audit(
 
     entries = [entry for entry in verifier.entries if not given or entry.study in given]
     order = dict.fromkeys([*(entry.study for entry in entries), *given])
-    studies = tuple(account_of(locks[each], card.name, entries) for each in order if each in locks)
+    studies = tuple(
+        summarise_study(locks[each], card.name, entries) for each in order if each in locks
+    )
     time = datetime.now(UTC).isoformat(timespec="seconds")
     return Audit(card.name, card.fingerprint, time, studies, tuple(proofs), tuple(entries))

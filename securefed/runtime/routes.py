@@ -7,7 +7,7 @@ from pathlib import Path
 from securefed.crypto.identity import Identity
 from securefed.errors import StudyError
 from securefed.federation.progress import unanswered
-from securefed.runtime.courier import Courier, Notify
+from securefed.runtime.dispatcher import Dispatcher, Notify
 from securefed.runtime.freezing import FilePath
 from securefed.study.lock import Lock
 from securefed.transport.folder import FolderMailbox
@@ -46,10 +46,10 @@ def mailboxes(
     return chosen
 
 
-def files_to_carry(courier: Courier) -> list[str]:
+def files_to_carry(dispatcher: Dispatcher) -> list[str]:
     return sorted(
-        f"Carry to {letter.recipient}: {mailbox.path_of(letter)}"
-        for letter in unanswered(courier.party)
-        for mailbox in courier.ways_to(letter.recipient)
+        f"Carry to {message.recipient}: {mailbox.path_of(message)}"
+        for message in unanswered(dispatcher.party)
+        for mailbox in dispatcher.ways_to(message.recipient)
         if isinstance(mailbox, FolderMailbox)
     )

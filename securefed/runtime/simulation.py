@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from securefed.audit.exposure import exposure
-from securefed.audit.guard import Adviser
+from securefed.audit.guard import PolicyAdviser
 from securefed.crypto.identity import Identity
 from securefed.data import Source, prepare_all, specify
 from securefed.errors import ProtocolError, StudyError
@@ -16,7 +16,7 @@ from securefed.federation.party import Party
 from securefed.federation.site import SiteRole, statistics_of
 from securefed.limits import MAX_SITES
 from securefed.report.result import Result
-from securefed.runtime.courier import Courier, Events, Notify, silent
+from securefed.runtime.dispatcher import Dispatcher, Events, Notify, silent
 from securefed.runtime.freezing import FilePath, lock_for, study_from
 from securefed.store import Store
 from securefed.study.plan import Study
@@ -37,19 +37,19 @@ def _named_after_files(paths: Sequence[FilePath]) -> dict[str, Source]:
     return dict(zip(names, files, strict=True))
 
 
-def run_to_the_end(couriers: Mapping[str, Courier], events: Events, progress: Notify) -> None:
+def run_to_the_end(dispatchers: Mapping[str, Dispatcher], events: Events, progress: Notify) -> None:
     """Raises the first party's error, which is the cause of the others'."""
-    leader = next(iter(couriers.values())).party
-    unfinished, due, shown = set(couriers), list(couriers), -1
+    leader = next(iter(dispatchers.values())).party
+    unfinished, due, shown = set(dispatchers), list(dispatchers), -1
     while unfinished:
         for name in due:
-            couriers[name].step()
-            if error := couriers[name].party.error:
+            dispatchers[name].step()
+            if error := dispatchers[name].party.error:
                 raise error
-            if couriers[name].party.result:
+            if dispatchers[name].party.result:
                 unfinished.discard(name)
-        if (current := leader.course.round) and shown != leader.course.number:
-            shown = leader.course.number
+        if (current := leader.run_state.round) and shown != leader.run_state.number:
+            shown = leader.run_state.number
             progress(f"round {shown}: {current.title}")
         due = events.handle(timeout=1.0) if unfinished else []
 
@@ -86,8 +86,8 @@ def simulate(
     plan = study.replace(sites=tables) if tables else study
     lock = lock_for(plan, [identities[p].card for p in site_of], cards[0], key_holder, witness)
 
-    advisers = {party: Adviser(lock, data[name]) for party, name in site_of.items()}
-    events, network, couriers = Events(), MemoryNetwork(), {}
+    advisers = {party: PolicyAdviser(lock, data[name]) for party, name in site_of.items()}
+    events, network, dispatchers = Events(), MemoryNetwork(), {}
     with ExitStack() as cleanup:
         for party, identity in identities.items():
             role = None
@@ -98,18 +98,20 @@ def simulate(
             cleanup.callback(store.close)
             start_worker = partial(events.start_worker, party)
             player = Party(lock, identity, store, role, start_worker, own_effect=study.diagnostics)
-            couriers[party] = Courier(player, [network.mailbox(party)], events, _raise_refusal)
-            cleanup.callback(couriers[party].close)
-            couriers[party].open()
+            dispatchers[party] = Dispatcher(
+                player, [network.mailbox(party)], events, _raise_refusal
+            )
+            cleanup.callback(dispatchers[party].close)
+            dispatchers[party].open()
         progress("making keys")
-        run_to_the_end(couriers, events, progress)
+        run_to_the_end(dispatchers, events, progress)
 
     local = {}
     for party, name in site_of.items():
-        own = couriers[party].party.findings
+        own = dispatchers[party].party.findings
         assert own is not None
         local[name] = replace(own, warnings=(*own.warnings, *advisers[party].warnings()))
-    analysis = couriers["coordinator"].party.course.analysis
+    analysis = dispatchers["coordinator"].party.run_state.analysis
     revealed = [
         "This was a simulation: one machine held every site's rows and played every role. The "
         "rest describes the same study run between separate parties.",

@@ -23,7 +23,7 @@ from securefed.stats.readout import largest_gap, read_inverse_variance, read_san
 from securefed.stats.rounds import Opened, Round, Step
 from securefed.stats.site import Coefficients, Site
 from securefed.stats.spec import MODELS, ModelName, Spec
-from securefed.stats.stability import StabilityTest
+from securefed.stats.stability import StabilityStep
 from securefed.stats.variance import Sandwich
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ def _title(models: Sequence[ModelName]) -> str:
 
 def _first_steps(spec: Spec) -> list[Step]:
     tested = [model for model in MODELS if any(term.tested for term in spec.terms(model))]
-    return [Headcount(spec), *(StabilityTest(spec, model) for model in tested)]
+    return [Headcount(spec), *(StabilityStep(spec, model) for model in tested)]
 
 
 def _last_step(spec: Spec, at: Coefficients) -> InverseVariance | Sandwich:
@@ -83,7 +83,7 @@ def outline(spec: Spec) -> Iterator[Stage]:
 
 
 class Analysis:
-    """One study's course: `round` until it is None, and then `estimates` or `failure`."""
+    """One study's rounds: `round` until it is None, and then `estimates` or `failure`."""
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
@@ -153,7 +153,7 @@ class Analysis:
             if not riders:
                 opened = yield from self._ask("diagnostics", [self._describe()])
             estimates = replace(estimates, diagnostics=self._describe().read(opened))
-        tests = [step for step in _first_steps(spec) if isinstance(step, StabilityTest)]
+        tests = [step for step in _first_steps(spec) if isinstance(step, StabilityStep)]
         return replace(estimates, stability=tuple(t for s in tests for t in s.read(self._first)))
 
     def outcome(self) -> Estimates:

@@ -1,4 +1,4 @@
-"""The public course of one model's fit, steered by opened estimates and status bits alone."""
+"""One model's iterations, steered by opened estimates and status bits alone."""
 
 import numpy as np
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from securefed.algebra import Array, Value
-from securefed.stats.census import Concentration
+from securefed.stats.cell_counts import Concentration
 from securefed.stats.elimination import eliminate
 from securefed.stats.matrices import pseudo_inverse, semidefinite
 from securefed.stats.rounds import Combiner, Contribution, Opening, Quantity, inversion

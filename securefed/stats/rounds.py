@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from securefed.algebra import Algebra, Array, Bits, Value
-from securefed.stats.census import Concentration
+from securefed.stats.cell_counts import Concentration
 
 if TYPE_CHECKING:
     from securefed.stats.site import Site

@@ -16,7 +16,7 @@ from securefed.stats.spec import Index, ModelName, Spec
 
 
 @dataclass(frozen=True)
-class StabilityTest:
+class StabilityStep:
     spec: Spec
     model: ModelName
 

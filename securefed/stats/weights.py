@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from securefed.algebra import Array
-from securefed.stats.census import Concentration
+from securefed.stats.cell_counts import Concentration
 from securefed.stats.families import logistic
 from securefed.stats.rows import Block
 from securefed.stats.spec import Spec

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from securefed.errors import StudyError
-from securefed.study.formula import Formula, parse_formula, parse_offset
-from securefed.study.layout import DesignColumn, lay_out, term_key
+from securefed.study.formula.layout import DesignColumn, lay_out, term_key
+from securefed.study.formula.parser import Formula, parse_formula, parse_offset
+from securefed.study.formula.variables import Variable
 from securefed.study.values import ByModel
-from securefed.study.variables import Variable
 
 if TYPE_CHECKING:
     from securefed.study.plan import Study

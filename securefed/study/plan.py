@@ -11,11 +11,20 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from securefed.errors import StudyError
 from securefed.limits import MAX_SITES
 from securefed.study import values
-from securefed.study.checks import check
 from securefed.study.models import Models
 from securefed.study.settings import explain, read_toml
 from securefed.study.text import printable, quote
-from securefed.study.values import CUSTOM, LINKS, Column, Interval, Learner, Selection, Table, Text
+from securefed.study.validation import check
+from securefed.study.values import (
+    CUSTOM,
+    LINKS,
+    Column,
+    Interval,
+    Learner,
+    Selection,
+    SettingsTable,
+    Text,
+)
 
 VERSION = 1
 _EMPTY = values.ReadOnly({})
@@ -23,7 +32,7 @@ Family: TypeAlias = Literal["binomial", "gaussian", "poisson", "gamma", "cox"]
 Link: TypeAlias = Literal["logit", "probit", "log", "identity", "inverse"]
 
 
-class SiteModels(Table):
+class SiteModels(SettingsTable):
     """What one site fits in place of the study's models, under fit = "local"."""
 
     outcome: Text | None = None
@@ -34,7 +43,7 @@ class SiteModels(Table):
     propensity_learner: Learner | None = None
 
 
-class Study(Table):
+class Study(SettingsTable):
     """A checked plan that cannot be changed. docs/study-file.md explains each key.
 
     Raises `StudyError` if a key or a value is unknown, or if they contradict each other.
@@ -138,7 +147,7 @@ _KEYS = frozenset(Study.model_fields)
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Table):
+    if isinstance(value, SettingsTable):
         return {key: _plain(item) for key, item in value}
     if isinstance(value, Mapping):
         return {key: _plain(value[key]) for key in sorted(value)}

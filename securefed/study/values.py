@@ -22,7 +22,7 @@ LEARNERS = ("random-forest", "gradient-boosting", "lasso")
 CUSTOM = "custom"
 
 
-class Table(BaseModel):
+class SettingsTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
@@ -120,7 +120,7 @@ KnownPropensity = Annotated[str | float, PlainValidator(_known_propensity)]
 Learner = Annotated[Any, PlainValidator(_learner)]
 
 
-class ByModel(Table):
+class ByModel(SettingsTable):
     """Terms named separately for the two models."""
 
     outcome: tuple[str, ...] = ()

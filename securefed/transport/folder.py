@@ -1,6 +1,6 @@
 """A folder as the mailbox: a network share, a synced folder, or files carried by hand.
 
-A file's name is for people. Only its content decides whose letter it is and whether it is whole.
+A file's name is for people. Only its content decides whose message it is and whether it is whole.
 """
 
 import hashlib
@@ -18,7 +18,7 @@ from typing import BinaryIO
 from securefed._files import write_atomically
 from securefed.crypto.packing import MAX_MESSAGE_BYTES, frame
 from securefed.errors import SetupError
-from securefed.transport.mailbox import Arrival, Letter
+from securefed.transport.mailbox import Arrival, OutgoingMessage
 
 SHORTEST_POLL = 0.02
 LONGEST_POLL = 1.0
@@ -49,7 +49,7 @@ class FolderMailbox:
         self._study = study
         self._name = name
         self._address = self._address_of(name)
-        self._sent: dict[Path, Letter] = {}
+        self._sent: dict[Path, OutgoingMessage] = {}
         self._failing_since: dict[Path, float] = {}
         self._delivered: set[bytes] = set()
         self._looks: dict[Path, _Look] = {}
@@ -65,14 +65,14 @@ class FolderMailbox:
         )
         self._thread.start()
 
-    def send(self, letter: Letter) -> None:
-        if not letter.durable:
+    def send(self, message: OutgoingMessage) -> None:
+        if not message.durable:
             return
-        path = self.path_of(letter)
+        path = self.path_of(message)
         if not self._sent:
             self._reach_folder()
-        self._write(path, letter)
-        self._sent[path] = letter
+        self._write(path, message)
+        self._sent[path] = message
         self._wake.set()
 
     def close(self, patience: float = 0.0) -> None:
@@ -82,13 +82,13 @@ class FolderMailbox:
         if self._thread:
             self._thread.join()
 
-    def path_of(self, letter: Letter) -> Path:
-        """The file that holds this letter."""
+    def path_of(self, message: OutgoingMessage) -> Path:
+        """The file that holds this message."""
         sender, recipient, label = (
             text.encode()[:_NAME_BYTES].decode(errors="ignore")
-            for text in (self._name, letter.recipient, letter.label)
+            for text in (self._name, message.recipient, message.label)
         )
-        digest = hashlib.sha256(self._header(letter)).hexdigest()[:10]
+        digest = hashlib.sha256(self._header(message)).hexdigest()[:10]
         name = f"{self._study.hex()[:8]}_{sender}_to_{recipient}_{label}_{digest}.sfed"
         return self._folder / name
 
@@ -107,13 +107,15 @@ class FolderMailbox:
     def _address_of(self, recipient: str) -> bytes:
         return hashlib.sha256(frame("securefed/1", "address", self._study, recipient)).digest()[:16]
 
-    def _header(self, letter: Letter) -> bytes:
-        digest = hashlib.sha256(letter.content).digest()
-        return _HEADER.pack(_MAGIC, self._address_of(letter.recipient), len(letter.content), digest)
+    def _header(self, message: OutgoingMessage) -> bytes:
+        digest = hashlib.sha256(message.content).digest()
+        return _HEADER.pack(
+            _MAGIC, self._address_of(message.recipient), len(message.content), digest
+        )
 
-    def _write(self, path: Path, letter: Letter) -> None:
+    def _write(self, path: Path, message: OutgoingMessage) -> None:
         """Leave an intact file alone, so that nothing is synced or carried twice."""
-        whole = self._header(letter) + letter.content
+        whole = self._header(message) + message.content
         with suppress(OSError), _open_regular(path) as file:
             if file.read(len(whole) + 1) == whole:
                 return
@@ -127,14 +129,14 @@ class FolderMailbox:
                 self._wake.clear()
                 if self._closed:
                     return
-                # An answer is likeliest soon after a letter has come or gone.
+                # An answer is likeliest soon after a message has come or gone.
                 received = self._poll(deliver)
                 pause = SHORTEST_POLL if sent or received else min(1.2 * pause, LONGEST_POLL)
         except Exception as error:
             deliver(error)
 
     def _poll(self, deliver: Callable[[Arrival], None]) -> bool:
-        """Deliver new letters and repair our own. Says whether anything was delivered."""
+        """Deliver new messages and repair our own. Says whether anything was delivered."""
         before = len(self._delivered)
         sent = self._sent.copy()
         stamps = dict(_regular_files(self._folder, depth=1))
@@ -154,9 +156,9 @@ class FolderMailbox:
         self._looks = looks
         return len(self._delivered) > before
 
-    def _repair(self, path: Path, letter: Letter) -> bool:
+    def _repair(self, path: Path, message: OutgoingMessage) -> bool:
         try:
-            self._write(path, letter)
+            self._write(path, message)
         except SetupError:
             now = time.monotonic()
             if now - self._failing_since.setdefault(path, now) >= REPAIR_PATIENCE:
@@ -166,7 +168,7 @@ class FolderMailbox:
         return True
 
     def _read(self, path: Path, deliver: Callable[[Arrival], None]) -> bool:
-        """Deliver the file if it is a new, whole letter for us. False if it may yet become one."""
+        """Deliver the file if it is a new, whole message for us. False if it may yet become one."""
         try:
             with _open_regular(path) as file:
                 magic, address, length, digest = _HEADER.unpack(file.read(_HEADER.size))

@@ -1,6 +1,6 @@
 """The one interface between a party and whatever carries its bytes.
 
-A mailbox is not trusted: it may lose, repeat, reorder or invent letters. Letters pass only
+A mailbox is not trusted: it may lose, repeat, reorder or invent messages. FolderMessages pass only
 between the coordinator and another party.
 """
 
@@ -10,18 +10,18 @@ from typing import Protocol, TypeAlias
 
 
 @dataclass(frozen=True)
-class Letter:
+class OutgoingMessage:
     recipient: str
     label: str  # such as "03-contribution": lower-case letters, digits and hyphens
     content: bytes
-    # A durable letter is sent again until it arrives. Any other is part of a live exchange: it
+    # A durable message is sent again until it arrives. Any other is part of a live exchange: it
     # is sent once, in order, over the present connection, or not at all.
     durable: bool = True
 
 
 @dataclass(frozen=True)
 class Connected:
-    """A new connection to `peer` is up, so live letters sent before it may have been lost."""
+    """A new connection to `peer` is up, so live messages sent before it may have been lost."""
 
     peer: str
 
@@ -32,10 +32,10 @@ Arrival: TypeAlias = bytes | Connected | Exception
 
 class Mailbox(Protocol):
     def open(self, deliver: Callable[[Arrival], None]) -> None:
-        """Start delivering, from any thread. A folder's present letters come before returning."""
+        """Start delivering, from any thread. A folder's present messages come before returning."""
 
-    def send(self, letter: Letter) -> None:
-        """Never waits for the recipient. Sending a durable letter twice is harmless."""
+    def send(self, message: OutgoingMessage) -> None:
+        """Never waits for the recipient. Sending a durable message twice is harmless."""
 
     def close(self, patience: float = 0.0) -> None:
-        """Wait up to `patience` seconds for letters on their way out, then stop every thread."""
+        """Wait up to `patience` seconds for messages on their way out, then stop every thread."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from securefed.transport.mailbox import Arrival, Letter
+from securefed.transport.mailbox import Arrival, OutgoingMessage
 
 
 class MemoryNetwork:
@@ -14,8 +14,8 @@ class MemoryNetwork:
     def mailbox(self, name: str) -> "MemoryMailbox":
         return MemoryMailbox(self, name)
 
-    def carry(self, sender: str, letter: Letter) -> None:
-        self.addresses[letter.recipient](letter.content)
+    def carry(self, sender: str, message: OutgoingMessage) -> None:
+        self.addresses[message.recipient](message.content)
 
 
 class MemoryMailbox:
@@ -25,8 +25,8 @@ class MemoryMailbox:
     def open(self, deliver: Callable[[Arrival], None]) -> None:
         self._network.addresses[self._name] = deliver
 
-    def send(self, letter: Letter) -> None:
-        self._network.carry(self._name, letter)
+    def send(self, message: OutgoingMessage) -> None:
+        self._network.carry(self._name, message)
 
     def close(self, patience: float = 0.0) -> None:
         self._network.addresses.pop(self._name, None)

@@ -1,7 +1,7 @@
-"""Letters over one authenticated WebSocket connection.
+"""FolderMessages over one authenticated WebSocket connection.
 
-They travel in small pieces, so that pings get through during a long letter and so that the size
-limit of a WebSocket message can stay small from the first byte.
+They travel in small pieces, so that pings get through during a long message and so that the
+WebSocket's own size limit can stay small from the first byte.
 """
 
 import asyncio
@@ -54,7 +54,7 @@ def parse_address(url: str) -> tuple[str, int]:
     return host, 443 if port is None else port
 
 
-class Link:
+class SocketLink:
     def __init__(self, connection: Connection, durable: Iterable[bytes]) -> None:
         self.connection = connection
         self.receipts = 0
@@ -82,8 +82,8 @@ class Link:
                 self._unwritten -= 1
 
     async def read(self) -> AsyncIterator[bytes]:
-        """Whole letters, until ConnectionClosed or ProtocolError."""
-        letter = bytearray()
+        """Whole messages, until ConnectionClosed or ProtocolError."""
+        message = bytearray()
         while True:
             piece = await self.connection.recv(decode=False)
             marker = piece[:1]
@@ -91,14 +91,14 @@ class Link:
                 self.receipts += 1
                 continue
             if marker not in (_MORE, _LIVE, _DURABLE):
-                raise ProtocolError("It sent something that is not part of a letter.")
-            check_size(len(letter) + len(piece) - 1)
-            letter += piece[1:]
+                raise ProtocolError("It sent something that is not part of a message.")
+            check_size(len(message) + len(piece) - 1)
+            message += piece[1:]
             if marker == _DURABLE:
                 self._enqueue(_RECEIPT, b"")
             if marker != _MORE:
-                yield bytes(letter)
-                letter.clear()
+                yield bytes(message)
+                message.clear()
 
     def _enqueue(self, kind: bytes, content: bytes) -> None:
         self._unwritten += 1

@@ -16,7 +16,7 @@ from securefed.errors import ProtocolError, SetupError
 from securefed.transport.mailbox import Arrival
 from securefed.transport.socket_handshake import listener_context, prove_listener
 from securefed.transport.socket_link import GOODBYE_SECONDS, OPTIONS, parse_address
-from securefed.transport.socket_mailbox import LONGEST_BACKOFF, Peer, SocketMailbox
+from securefed.transport.socket_mailbox import LONGEST_BACKOFF, RemoteParty, SocketMailbox
 
 SECONDS_TO_AUTHENTICATE = 20.0
 # Unauthenticated connections allowed on top of one for each party.
@@ -56,7 +56,7 @@ class ListeningMailbox(SocketMailbox):
         self._opened = time.monotonic()
         super().open(deliver)
 
-    def _worth_waiting_for(self, peer: Peer) -> bool:
+    def _worth_waiting_for(self, peer: RemoteParty) -> bool:
         # A party that has not dialled in all this time is away, or uses a folder.
         return peer.seen or time.monotonic() - self._opened < LONGEST_BACKOFF + 1
 

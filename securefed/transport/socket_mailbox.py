@@ -1,4 +1,4 @@
-"""What the listening and the dialling mailbox share: a thread, and the letters for each peer."""
+"""What the listening and the dialling mailbox share: a thread, and the messages for each peer."""
 
 import asyncio
 import threading
@@ -13,17 +13,17 @@ from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed, ConnectionClosedOK
 
 from securefed.errors import ProtocolError
-from securefed.transport.mailbox import Arrival, Connected, Letter
-from securefed.transport.socket_link import GOODBYE_SECONDS, Link
+from securefed.transport.mailbox import Arrival, Connected, OutgoingMessage
+from securefed.transport.socket_link import GOODBYE_SECONDS, SocketLink
 
 LONGEST_BACKOFF = 3.0
 
 
 @dataclass
-class Peer:
+class RemoteParty:
     durable: dict[bytes, None] = field(default_factory=dict)  # a set that keeps its order
-    link: Link | None = None
-    received: int = 0  # how many of the durable letters it had on earlier connections
+    link: SocketLink | None = None
+    received: int = 0  # how many of the durable messages it had on earlier connections
     seen: bool = False
     said_goodbye: bool = False
 
@@ -39,7 +39,7 @@ class SocketMailbox(ABC):
 
     def __init__(self, notify: Callable[[str], None]) -> None:
         self._notify = notify
-        self._peers: defaultdict[str, Peer] = defaultdict(Peer)
+        self._peers: defaultdict[str, RemoteParty] = defaultdict(RemoteParty)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._thread: threading.Thread | None = None
         self._closing = asyncio.Event()
@@ -56,11 +56,11 @@ class SocketMailbox(ABC):
         )
         self._thread.start()
 
-    def send(self, letter: Letter) -> None:
+    def send(self, message: OutgoingMessage) -> None:
         if self._loop is None:
-            self._post(letter)
+            self._post(message)
         else:
-            self._call_in_loop(lambda: self._post(letter))
+            self._call_in_loop(lambda: self._post(message))
 
     def close(self, patience: float = 0.0) -> None:
         self._patience = patience
@@ -73,7 +73,7 @@ class SocketMailbox(ABC):
     async def _connect(self) -> None:
         """Make connections and hand each to `_converse`, until cancelled."""
 
-    def _worth_waiting_for(self, peer: Peer) -> bool:
+    def _worth_waiting_for(self, peer: RemoteParty) -> bool:
         return True
 
     def _call_in_loop(self, callback: Callable[[], None]) -> None:
@@ -81,14 +81,14 @@ class SocketMailbox(ABC):
             with suppress(RuntimeError):  # the loop has ended
                 self._loop.call_soon_threadsafe(callback)
 
-    def _post(self, letter: Letter) -> None:
-        peer = self._peers[letter.recipient]
-        if letter.durable:
-            if letter.content in peer.durable:
+    def _post(self, message: OutgoingMessage) -> None:
+        peer = self._peers[message.recipient]
+        if message.durable:
+            if message.content in peer.durable:
                 return
-            peer.durable[letter.content] = None
+            peer.durable[message.content] = None
         if peer.link:
-            peer.link.post(letter.content, durable=letter.durable)
+            peer.link.post(message.content, durable=message.durable)
 
     def _run(self, loop: asyncio.AbstractEventLoop) -> None:
         try:
@@ -121,17 +121,17 @@ class SocketMailbox(ABC):
             link.connection.transport.abort()
 
     async def _converse(self, name: str, connection: Connection) -> None:
-        """Exchange letters with a proven peer until the connection ends or is replaced."""
+        """Exchange messages with a proven peer until the connection ends or is replaced."""
         peer = self._peers[name]
         if peer.link:
             peer.link.connection.transport.abort()
-        link = peer.link = Link(connection, peer.durable)
+        link = peer.link = SocketLink(connection, peer.durable)
         peer.seen, peer.said_goodbye = True, False
         writer = asyncio.create_task(link.write())
         try:
             self._deliver(Connected(name))
             async for content in link.read():
-                # A replaced connection may still hold letters, which must not follow `Connected`.
+                # A replaced connection may still hold messages, which must not follow `Connected`.
                 if peer.link is link:
                     self._deliver(content)
         except ConnectionClosedOK:

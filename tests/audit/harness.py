@@ -11,7 +11,7 @@ import pandas as pd
 
 from securefed import Study
 from securefed.audit import ledger
-from securefed.audit.guard import Steward
+from securefed.audit.guard import PolicyEnforcer
 from securefed.audit.ledger import Ledger
 from securefed.audit.policy import Policy
 from securefed.crypto import envelope, keyfile
@@ -19,7 +19,7 @@ from securefed.crypto.identity import Identity
 from securefed.data import prepare
 from securefed.federation.party import Party
 from securefed.federation.site import SiteRole, statistics_of
-from securefed.runtime.courier import Courier, Events
+from securefed.runtime.dispatcher import Dispatcher, Events
 from securefed.runtime.freezing import lock_for
 from securefed.store import Store
 from securefed.transport.folder import FolderMailbox
@@ -47,15 +47,15 @@ def plan(**keys):
 
 
 class Recorder(MemoryNetwork):
-    """`meddle(sender, letter)` gives the letter that is delivered instead."""
+    """`meddle(sender, outgoing)` gives the message that is delivered instead."""
 
     def __init__(self, meddle=None):
         super().__init__()
-        self.letters, self._meddle = [], meddle
+        self.messages, self._meddle = [], meddle
 
-    def carry(self, sender, letter):
-        self.letters.append((sender, letter))
-        super().carry(sender, self._meddle(sender, letter) if self._meddle else letter)
+    def carry(self, sender, outgoing):
+        self.messages.append((sender, outgoing))
+        super().carry(sender, self._meddle(sender, outgoing) if self._meddle else outgoing)
 
 
 class World:
@@ -76,8 +76,8 @@ class World:
         if frame is not None:
             study = lock.study.for_site(name)
             data = prepare(study, frame)
-            steward = Steward(policy or Policy(), lock, data, identity, store)
-            role = SiteRole(data, statistics_of(study, data), steward)
+            enforcer = PolicyEnforcer(policy or Policy(), lock, data, identity, store)
+            role = SiteRole(data, statistics_of(study, data), enforcer)
         return Party(lock, identity, store, role, partial(events.start_worker, name))
 
     def run(self, lock, data=None, policies=None, meddle=None, corrupt=None):
@@ -90,16 +90,16 @@ class World:
         }
         if corrupt:
             corrupt(parties)
-        couriers = {
-            name: Courier(party, [network.mailbox(name)], events, refusals.append)
+        dispatchers = {
+            name: Dispatcher(party, [network.mailbox(name)], events, refusals.append)
             for name, party in parties.items()
         }
         try:
-            _drive(couriers, events, waits=lock.study.protocol == "sealed")
+            _drive(dispatchers, events, waits=lock.study.protocol == "sealed")
         finally:
-            for courier in couriers.values():
-                courier.close()
-        return Run(self, lock, parties, network.letters, refusals)
+            for dispatcher in dispatchers.values():
+                dispatcher.close()
+        return Run(self, lock, parties, network.messages, refusals)
 
     def waive(self, lock, name, rule, reason="agreed"):
         writer = Ledger(self.store(name), self.identity(name), lock.digest)
@@ -110,17 +110,17 @@ class World:
         assert not faults
         return entries
 
-    def open(self, lock, letter):
-        signed = envelope.unseal(letter.content, lock.digest, self.identity(letter.recipient))
+    def open(self, lock, outgoing):
+        signed = envelope.unseal(outgoing.content, lock.digest, self.identity(outgoing.recipient))
         return envelope.verify(signed, lock.digest, lock.cards)
 
-    def rewrite(self, lock, letter, signer=None, **body):
-        """The letter with other fields, signed by its sender or by `signer`."""
-        message = self.open(lock, letter)
+    def rewrite(self, lock, outgoing, signer=None, **body):
+        """The message with other fields, signed by its sender or by `signer`."""
+        message = self.open(lock, outgoing)
         message = replace(message, body=message.body | body)
         signed = envelope.sign(message, signer or self.identity(message.sender))
-        sealed = envelope.seal(signed, lock.digest, lock.cards[letter.recipient])
-        return replace(letter, content=sealed)
+        sealed = envelope.seal(signed, lock.digest, lock.cards[outgoing.recipient])
+        return replace(outgoing, content=sealed)
 
     def state(self, name):
         return dict(self.store(name).items(""))
@@ -143,14 +143,14 @@ def _key_file(identity):
         return identity.to_bytes(PASSPHRASE)
 
 
-def _drive(couriers, events, waits):
-    for courier in couriers.values():
-        courier.open()
-    due, deadline = list(couriers), time.monotonic() + 300
+def _drive(dispatchers, events, waits):
+    for dispatcher in dispatchers.values():
+        dispatcher.open()
+    due, deadline = list(dispatchers), time.monotonic() + 300
     while True:
         for name in due:
-            couriers[name].step()
-        busy = waits and not all(c.party.result or c.party.error for c in couriers.values())
+            dispatchers[name].step()
+        busy = waits and not all(c.party.result or c.party.error for c in dispatchers.values())
         due = events.handle(timeout=1.0 if busy else 0)
         if not (due or busy):
             return
@@ -162,7 +162,7 @@ class Run:
     world: World
     lock: object
     parties: dict
-    letters: list  # (sender, letter), as they were sent
+    traffic: list  # (sender, outgoing), as they were sent
     refusals: list
 
     @property
@@ -171,13 +171,13 @@ class Run:
 
     def envelopes(self, sender=None):
         return [
-            letter
-            for author, letter in self.letters
-            if letter.label != "frame" and sender in (None, author)
+            outgoing
+            for author, outgoing in self.traffic
+            if outgoing.label != "frame" and sender in (None, author)
         ]
 
     def messages(self, sender=None, kind=None):
-        opened = (self.world.open(self.lock, letter) for letter in self.envelopes(sender))
+        opened = (self.world.open(self.lock, outgoing) for outgoing in self.envelopes(sender))
         return [message for message in opened if kind in (None, message.kind)]
 
     def answered(self, site):
@@ -185,12 +185,14 @@ class Run:
 
     def numbers(self, site, round_):
         """The site's own copy of what it concealed."""
-        return np.frombuffer(self.parties[site].post.kept(f"numbers/{round_}"), ">f8").astype(float)
+        return np.frombuffer(self.parties[site].messages.kept(f"numbers/{round_}"), ">f8").astype(
+            float
+        )
 
     def folder(self, path):
-        """The letters, as a shared folder would hold them."""
-        for sender, letter in self.letters:
-            FolderMailbox(path, self.lock.digest, sender).send(letter)
+        """The messages, as a shared folder would hold them."""
+        for sender, outgoing in self.traffic:
+            FolderMailbox(path, self.lock.digest, sender).send(outgoing)
         return path
 
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from securefed.crypto.sealed.algebra import SealedAlgebra
-from securefed.crypto.sealed.party import Party
+from securefed.crypto.sealed.party import MpcParty
 from securefed.crypto.sealed.worker import serve
 from securefed.federation.combine_worker import combine
 
-reveal, inside, record = Party.reveal, [], []
+reveal, inside, record = MpcParty.reveal, [], []
 
 
 def recorded_reveal(party, kind, shares, field, announce):
@@ -43,7 +43,7 @@ def handle(job, totals, algebra):
 
 
 if __name__ == "__main__":
-    Party.reveal = recorded_reveal
+    MpcParty.reveal = recorded_reveal
     for name in ("open", "positive", "inverse"):
         watch(name)
     serve(handle)

@@ -12,7 +12,7 @@ from securefed.crypto.paillier import PublicKey
 from securefed.crypto.summation import ENVELOPE_BITS
 from securefed.data import specify
 from securefed.federation import arrays
-from securefed.runtime.courier import Events
+from securefed.runtime.dispatcher import Events
 from securefed.stats.analysis import outline
 
 from .harness import SITES, finished, frames, plan
@@ -24,8 +24,8 @@ def opens_instead(changes):
     """A coordinator that sees the totals, and announces what suits it."""
 
     def corrupt(parties):
-        sign = parties["hub"].course.sign_opened
-        parties["hub"].course.sign_opened = lambda opened: sign(
+        sign = parties["hub"].run_state.sign_opened
+        parties["hub"].run_state.sign_opened = lambda opened: sign(
             {name: changes.get(name, value) for name, value in opened.items()}
         )
 
@@ -43,9 +43,9 @@ def test_an_analyst_cannot_build_a_column_that_singles_out_a_patient(world):
     # Nor can it be slipped into a study that the site has approved.
     lock = world.freeze(plan())
     north = world.run(lock).parties["north"]
-    for letter in run.envelopes("hub"):
+    for outgoing in run.envelopes("hub"):
         with pytest.raises(sf.ProtocolError):
-            north.receive(letter.content)
+            north.receive(outgoing.content)
 
 
 def test_two_terms_cannot_single_out_a_patient_between_them(world):
@@ -111,13 +111,13 @@ def test_a_site_gets_no_total_from_which_to_subtract_its_own_share(world):
 def test_different_parameters_for_different_sites_yield_only_noise(world):
     lock, parties = world.freeze(plan()), {}
 
-    def mislead_north(sender, letter):
-        if (letter.recipient, letter.label) != ("north", "01-opened"):
-            return letter
+    def mislead_north(sender, outgoing):
+        if (outgoing.recipient, outgoing.label) != ("north", "01-opened"):
+            return outgoing
         hub = parties["hub"]
-        opened = hub.course.history[0] | {"propensity/estimate": np.array([0.1, 0.1])}
-        statement = hub.post.statement("values", 1, {"values": arrays.to_wire(opened)})
-        return world.rewrite(lock, letter, statement=statement)
+        opened = hub.run_state.history[0] | {"propensity/estimate": np.array([0.1, 0.1])}
+        statement = hub.messages.statement("values", 1, {"values": arrays.to_wire(opened)})
+        return world.rewrite(lock, outgoing, statement=statement)
 
     run = world.run(lock, meddle=mislead_north, corrupt=parties.update)
     assert all(run.answered(site) == [1, 2] for site in SITES)
@@ -125,19 +125,19 @@ def test_different_parameters_for_different_sites_yield_only_noise(world):
 
 
 def test_participants_cannot_be_faked_dropped_or_changed(world):
-    def impersonate(sender, letter):
-        forged = sender == "south" and letter.label == "00-join"
-        return world.rewrite(lock, letter, Identity.generate("south")) if forged else letter
+    def impersonate(sender, outgoing):
+        forged = sender == "south" and outgoing.label == "00-join"
+        return world.rewrite(lock, outgoing, Identity.generate("south")) if forged else outgoing
 
     run = world.run(lock := world.freeze(plan()), meddle=impersonate)
     assert "The signature is not south's" in run.refusals[0]
     assert not run.messages(kind="start")
 
-    def drop_south(sender, letter):
-        if letter.label != "01-start":
-            return letter
+    def drop_south(sender, outgoing):
+        if outgoing.label != "01-start":
+            return outgoing
         return world.rewrite(
-            lock, letter, approvals=world.open(lock, letter).body["approvals"][:-1]
+            lock, outgoing, approvals=world.open(lock, outgoing).body["approvals"][:-1]
         )
 
     run = world.run(lock := world.freeze(plan()), meddle=drop_south)
@@ -184,7 +184,7 @@ def test_no_mask_is_used_twice_and_a_retry_resends_the_same_bytes(world):
 
     restarted = world.party(runs[0].lock, "north", NORTH, None, Events())
     restarted.advance()
-    assert set(restarted.letters()) == set(runs[0].envelopes("north"))
+    assert set(restarted.take_outgoing()) == set(runs[0].envelopes("north"))
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_a_weak_paillier_modulus_is_refused(world, n, weakness):
 def test_the_paillier_secret_opens_no_single_site():
     run = finished(protocol="paillier", estimator="ipw-mle")
     holder = run.parties["keys"]
-    secret, summation = holder._holder.secret(holder.post), holder.course.summation
+    secret, summation = holder._holder.secret(holder.messages), holder.run_state.summation
     parts = [m.body["part"] for m in run.messages(kind="contribution") if m.round == 1]
     count = len(run.numbers("north", 1))
     assert summation.reveal(summation.add(parts, count), count, secret)[0] == 137 + 151 + 165

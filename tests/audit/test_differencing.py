@@ -4,7 +4,7 @@ import pytest
 
 import securefed as sf
 from securefed.audit import differencing
-from securefed.audit.differencing import Cohort
+from securefed.audit.differencing import CohortSketch
 from securefed.audit.policy import Policy
 from securefed.data import prepare
 
@@ -60,7 +60,9 @@ def test_an_identical_or_clearly_different_cohort_passes(home, case):
 
 
 def test_unrelated_cohorts_of_one_size_are_seldom_confused():
-    cohorts = [Cohort("c", SITES, prepare(plan(), patients(n, 60)).sketch()) for n in range(20)]
+    cohorts = [
+        CohortSketch("c", SITES, prepare(plan(), patients(n, 60)).sketch()) for n in range(20)
+    ]
     pairs = [(one, other) for at, one in enumerate(cohorts) for other in cohorts[:at]]
     assert sum(any(differencing.judge(Policy(), *pair)) for pair in pairs) <= 2
 

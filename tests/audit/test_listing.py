@@ -71,13 +71,13 @@ def test_the_audit_lists_the_bytes_sent(keys, tmp_path):
             for e in audit.entries
             if e.event == "sent" and e.details["to"] != name
         ]
-        letters = run.envelopes(name)
+        messages = run.envelopes(name)
         assert listed == [
             (each.recipient, len(each.content), hashlib.sha256(each.content).hexdigest())
-            for each in letters
+            for each in messages
         ]
         [study] = audit.studies
-        assert (study.state, study.bytes) == ("finished", sum(len(e.content) for e in letters))
+        assert (study.state, study.bytes) == ("finished", sum(len(e.content) for e in messages))
         learned = [{v["name"]: v["numbers"] for v in each.learned} for each in study.rounds]
         assert learned == [{k: v.size for k, v in o.items()} for o in opened_on_the_wire(run)]
         sizes = [part_size(study.protocol, 2048, r.numbers) for r in study.rounds if r.sent]
@@ -91,8 +91,8 @@ def test_the_parts_on_the_wire_add_up_to_the_listed_numbers():
     holder = run.parties["keys"]
     for message in run.messages("hub", "total"):
         own = sum(run.numbers(site, message.round) for site in run.lock.roster.sites)
-        secret = holder._holder.secret(holder.post)
-        total = holder.course.summation.reveal(message.body["total"], len(own), secret)
+        secret = holder._holder.secret(holder.messages)
+        total = holder.run_state.summation.reveal(message.body["total"], len(own), secret)
         np.testing.assert_allclose(total, own, atol=1e-12)
 
 
@@ -114,9 +114,9 @@ def test_an_undeclared_opening_cannot_be_made(world, monkeypatch):
 
 def test_a_site_refuses_an_undeclared_opening(world):
     def open_more(parties):
-        sign = parties["hub"].course.sign_opened
+        sign = parties["hub"].run_state.sign_opened
         extra = {"headcount/events": PlainAlgebra().open(np.array(7.0))}
-        parties["hub"].course.sign_opened = lambda opened: sign(opened | extra)
+        parties["hub"].run_state.sign_opened = lambda opened: sign(opened | extra)
 
     run = world.run(world.freeze(plan()), corrupt=open_more)
     assert "does not fit the plan" in str(run.parties["north"].error)
@@ -135,8 +135,8 @@ def test_no_message_entry_or_stored_record_holds_a_value_of_a_site(protocol):
     sums = np.concatenate([run.numbers("north", number) for number in run.answered("north")])
     values = [float(value) for value in (*sums, *frame.x) if abs(value) > 1e-6 and value % 1]
     plain = [
-        envelope.unseal(letter.content, run.lock.digest, run.world.identity(letter.recipient))
-        for letter in run.envelopes()
+        envelope.unseal(outgoing.content, run.lock.digest, run.world.identity(outgoing.recipient))
+        for outgoing in run.envelopes()
     ]
     stored = [record for name in run.parties for record in run.world.state(name).values()]
     haystack = b"".join(plain + stored)
@@ -179,9 +179,9 @@ def test_a_published_effect_is_foretold_and_listed(world, tmp_path):
 
 def test_coefficients_of_the_wrong_shape_stop_a_site_in_words(world):
     def misshape(parties):
-        sign = parties["hub"].course.sign_opened
+        sign = parties["hub"].run_state.sign_opened
         wrong = {"propensity/estimate": np.zeros(7)}
-        parties["hub"].course.sign_opened = lambda opened: sign(opened | wrong)
+        parties["hub"].run_state.sign_opened = lambda opened: sign(opened | wrong)
 
     run = world.run(world.freeze(plan()), corrupt=misshape)
     assert "cannot be computed from what hub opened" in str(run.parties["north"].error)

@@ -11,7 +11,7 @@ import securefed as sf
 from securefed.crypto import envelope, fixedpoint
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.sealed.party import SCALE
-from securefed.runtime import courier
+from securefed.runtime import dispatcher
 
 from .harness import SITES, Run, World, frames, plan
 
@@ -61,7 +61,7 @@ def watch(protocol, folder):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(SecretKey, "decrypt", recorded)
-        patch.setattr(courier, "WORKER_MODULE", "recording_worker")
+        patch.setattr(dispatcher, "WORKER_MODULE", "recording_worker")
         patch.syspath_prepend(Path(__file__).parent)
         patch.setenv("RECORD_FOLDER", str(folder))
         world = World()
@@ -117,7 +117,7 @@ def test_all_that_is_not_masked_is_on_the_declared_list(runs, party):
     assert unmasked == {("output", "open"), ("bit", "positive"), ("bit", "inverse")}
     assert max(map(abs, runs[0].seen(party, "output"))).bit_length() <= 63  # a double's worth
 
-    history = run.parties["east"].course.history
+    history = run.parties["east"].run_state.history
     told = [values.ravel().tolist() for opened in history for values in opened.values()]
     assert [each["values"] for each in record if each["kind"] == "declared"] == told
     check = sf.check(run.lock, frames()["east"])
@@ -127,20 +127,20 @@ def test_all_that_is_not_masked_is_on_the_declared_list(runs, party):
 
 def test_the_key_holder_cannot_read_a_site_from_the_whole_mailbox(runs):
     run = runs[0].run
-    holder, identity = run.parties["north"].post, run.world.identity("north")
+    holder, identity = run.parties["north"].messages, run.world.identity("north")
     readable = {}
-    for _, letter in run.letters:
+    for _, outgoing in run.traffic:
         try:
-            readable[letter] = envelope.unseal(letter.content, run.lock.digest, identity)
+            readable[outgoing] = envelope.unseal(outgoing.content, run.lock.digest, identity)
         except sf.ProtocolError:
             continue
     assert set(readable) == {each for each in run.envelopes() if each.recipient == "north"}
 
-    known = [*readable.values(), *(letter.content for _, letter in run.letters)]
+    known = [*readable.values(), *(outgoing.content for _, outgoing in run.traffic)]
     for key, value in run.world.state("north").items():
         known.append(holder.kept(key.partition("/kept/")[2]) or value)
     everything = b"".join(known)
-    assert run.messages("hub", "solve")[0].body["total"] in everything  # its own letter is found
+    assert run.messages("hub", "solve")[0].body["total"] in everything  # its own message is found
     parts = [m.body["part"] for m in run.messages(kind="contribution")]
     ciphertexts = [part[at : at + 512] for part in parts for at in range(0, len(part), 512)]
     assert len(ciphertexts) > 30

@@ -57,21 +57,21 @@ def before_round(run, number):
 
 
 def test_an_untouched_home_passes_everything_and_stays_untouched(run, tmp_path):
-    home, post = run.world.home("north", tmp_path), run.folder(tmp_path / "post")
-    (post / "notes.sfed").write_bytes(b"unrelated")
+    home, share = run.world.home("north", tmp_path), run.folder(tmp_path / "share")
+    (share / "notes.sfed").write_bytes(b"unrelated")
     files = lambda: {f: f.read_bytes() for f in tmp_path.rglob("*") if f.is_file()}  # noqa: E731
     before = files()
-    audit = sf.read_audit(home, data=NORTH, via=post, passphrase=PASSPHRASE)
+    audit = sf.read_audit(home, data=NORTH, via=share, passphrase=PASSPHRASE)
     assert [proof.outcome for proof in audit.proofs] == ["passed"] * 6
-    assert f"the {len(run.envelopes('north'))} letters there" in audit.proofs[4].shows
+    assert f"the {len(run.envelopes('north'))} messages there" in audit.proofs[4].shows
     assert files() == before
 
 
 def test_the_coordinator_is_checked_against_the_folder_too(run, tmp_path):
-    home, post = run.world.home("hub", tmp_path), run.folder(tmp_path / "post")
-    audit = sf.read_audit(home, via=post, passphrase=PASSPHRASE)
+    home, share = run.world.home("hub", tmp_path), run.folder(tmp_path / "share")
+    audit = sf.read_audit(home, via=share, passphrase=PASSPHRASE)
     assert audit.verified
-    assert f"the {len(run.envelopes('hub'))} letters there" in audit.proofs[4].shows
+    assert f"the {len(run.envelopes('hub'))} messages there" in audit.proofs[4].shows
 
 
 @pytest.mark.parametrize("place", [0, 4, -1])
@@ -104,18 +104,18 @@ def test_the_same_with_the_later_messages_removed(run, state, failing):
     assert failing(without(cut(run, state, before_round(run, 3)), *later)) == {"receipts"}
 
 
-@pytest.mark.parametrize("letters", ["*_hub_to_north_*", "*_north_to_hub_*"])
-def test_a_home_rolled_back_as_a_whole_shows_in_the_folder(run, state, tmp_path, letters):
+@pytest.mark.parametrize("messages", ["*_hub_to_north_*", "*_north_to_hub_*"])
+def test_a_home_rolled_back_as_a_whole_shows_in_the_folder(run, state, tmp_path, messages):
     older = without(cut(run, state, before_round(run, 3)), "/003/")
-    home, post = run.world.home("north", tmp_path, older), run.folder(tmp_path / "post")
+    home, share = run.world.home("north", tmp_path, older), run.folder(tmp_path / "share")
     assert sf.read_audit(home).verified  # from inside, it is a study under way
-    for file in set(post.iterdir()) - set(post.glob(letters)):
+    for file in set(share.iterdir()) - set(share.glob(messages)):
         file.unlink()
-    assert not sf.read_audit(home, via=post, passphrase=PASSPHRASE).verified
+    assert not sf.read_audit(home, via=share, passphrase=PASSPHRASE).verified
 
 
 def test_a_wiped_home_shows_in_the_folder(run, failing, tmp_path):
-    assert failing({}, lock=run.lock, via=run.folder(tmp_path / "post")) == {"mailbox"}
+    assert failing({}, lock=run.lock, via=run.folder(tmp_path / "share")) == {"mailbox"}
 
 
 def test_the_wrong_folder_proves_nothing(state, failing, tmp_path):
@@ -201,7 +201,7 @@ def test_a_study_run_from_real_homes_verifies_at_every_party(world, tmp_path):
     pytest.importorskip("sklearn")
     lock = world.freeze(plan(estimator="aipw", fit="local", outcome_learner="lasso", folds=2))
     homes = {name: world.home(name, tmp_path) for name in lock.roster.parties}
-    shared = {"via": tmp_path / "post", "passphrase": PASSPHRASE}
+    shared = {"via": tmp_path / "share", "passphrase": PASSPHRASE}
     for name in [*SITES, "hub"] * 2:
         sf.run(lock, home=homes[name], data=frames().get(name), approve=True, once=True, **shared)
     for name in ("north", "hub"):

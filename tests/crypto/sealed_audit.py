@@ -4,16 +4,16 @@ import json
 
 import sealed_programs
 
-from securefed.crypto.sealed.party import SCALE, Party
+from securefed.crypto.sealed.party import SCALE, MpcParty
 from securefed.crypto.sealed.runtime import field_for
 from securefed.crypto.sealed.worker import serve
 
 reveal, mask, mask_with_bits, open_negative, open_integers = (
-    Party.reveal,
-    Party.mask,
-    Party.mask_with_bits,
-    Party.open_negative,
-    Party.open_integers,
+    MpcParty.reveal,
+    MpcParty.mask,
+    MpcParty.mask_with_bits,
+    MpcParty.open_negative,
+    MpcParty.open_integers,
 )
 opened, excesses = [], []
 
@@ -60,6 +60,10 @@ def handle(job, totals, algebra):
     return content
 
 
-Party.reveal, Party.mask, Party.mask_with_bits = recorded, checked_mask, checked_mask_with_bits
-Party.open_negative, Party.open_integers = checked(open_negative), checked(open_integers)
+MpcParty.reveal, MpcParty.mask, MpcParty.mask_with_bits = (
+    recorded,
+    checked_mask,
+    checked_mask_with_bits,
+)
+MpcParty.open_negative, MpcParty.open_integers = checked(open_negative), checked(open_integers)
 serve(handle)

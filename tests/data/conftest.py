@@ -49,8 +49,8 @@ def save(tmp_path):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Make a few thousand rows behave as a file that is too large for memory."""
-    monkeypatch.setattr("securefed.data.delimited._PIECE_CHARACTERS", 20_000)
-    monkeypatch.setattr("securefed.data.delimited._ARROW_FROM_LINES", 50)
-    monkeypatch.setattr("securefed.data.table._PIECE_CELLS", 16 * 225)
+    monkeypatch.setattr("securefed.data.readers.delimited._PIECE_CHARACTERS", 20_000)
+    monkeypatch.setattr("securefed.data.readers.delimited._ARROW_FROM_LINES", 50)
+    monkeypatch.setattr("securefed.data.readers.table._PIECE_CELLS", 16 * 225)
     monkeypatch.setattr("securefed.data.stores.MEMORY_BYTES", 50_000)
-    monkeypatch.setattr("securefed.data.intake.DESIGN_BYTES", 50_000)
+    monkeypatch.setattr("securefed.data.ingest.DESIGN_BYTES", 50_000)

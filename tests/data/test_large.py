@@ -40,8 +40,8 @@ def assert_same(site, expected):
     assert (site.n, site.dropped) == (expected.n, expected.dropped)
     assert_allclose(site.rows.reduce(lambda b: b.x.T @ b.x, operator.add), x.T @ x, rtol=1e-12)
     assert_array_equal(site.rows.whole().x, x)
-    assert site.census().term_shares == pytest.approx(expected.census().term_shares)
-    assert site.census().cells["treated rows"] == expected.census().cells["treated rows"]
+    assert site.cell_counts().term_shares == pytest.approx(expected.cell_counts().term_shares)
+    assert site.cell_counts().cells["treated rows"] == expected.cell_counts().cells["treated rows"]
     assert_array_equal(site.sketch()["city"], expected.sketch()["city"])
 
 
@@ -84,7 +84,7 @@ def test_a_fault_late_in_a_file_is_caught(
     column, value, message, arrow, large, study, small_pieces, save, monkeypatch
 ):
     if not arrow:
-        monkeypatch.setattr("securefed.data.delimited.find_spec", lambda name: None)
+        monkeypatch.setattr("securefed.data.readers.delimited.find_spec", lambda name: None)
     frame = large.astype({column: object})
     frame.loc[3500, column] = value
     with pytest.raises(DataError, match=message):

@@ -127,22 +127,22 @@ def test_each_site_is_prepared_for_its_own_models(cohort, study):
 def test_the_census_counts_what_a_policy_judges(cohort, study):
     frame = pd.concat([cohort] * 50, ignore_index=True).assign(cost=1e6, city="Basel")
     frame.loc[[11, 4500], "cost"] += [3, 4]
-    census = prepare(study, frame).census()
-    assert (census.rows, census.parameters) == (6000, 7)
-    assert census.cells["treated rows"] == frame.aspirin.sum()
-    assert census.cells["rows without the outcome"] == (frame.died == 0).sum()
-    assert census.cells["level 'M' of sex"] == (frame.sex == "M").sum()
-    assert census.cells["level 'Zürich' of city"] == 0
-    assert census.cells["rows on which the term 'cost' rests"] == 2
+    cell_counts = prepare(study, frame).cell_counts()
+    assert (cell_counts.rows, cell_counts.parameters) == (6000, 7)
+    assert cell_counts.cells["treated rows"] == frame.aspirin.sum()
+    assert cell_counts.cells["rows without the outcome"] == (frame.died == 0).sum()
+    assert cell_counts.cells["level 'M' of sex"] == (frame.sex == "M").sum()
+    assert cell_counts.cells["level 'Zürich' of city"] == 0
+    assert cell_counts.cells["rows on which the term 'cost' rests"] == 2
     squares = (frame.age - frame.age.mean()) ** 2
-    assert census.term_shares["age"] == pytest.approx(squares.max() / squares.sum())
-    assert census.term_shares["cost"] == pytest.approx(16 / 25)
-    assert census.term_shares.keys() == {"aspirin", "age", "cost", "sex[T.M]"}
+    assert cell_counts.term_shares["age"] == pytest.approx(squares.max() / squares.sum())
+    assert cell_counts.term_shares["cost"] == pytest.approx(16 / 25)
+    assert cell_counts.term_shares.keys() == {"aspirin", "age", "cost", "sex[T.M]"}
 
 
 def test_the_census_sees_a_term_built_to_single_out_a_row(cohort, study):
     crafted = study.replace(propensity=f"aspirin ~ I(age + 1e9 * (cost == {cohort.cost[5]}))")
-    assert max(prepare(crafted, cohort).census().term_shares.values()) > 0.99
+    assert max(prepare(crafted, cohort).cell_counts().term_shares.values()) > 0.99
 
 
 def test_a_sketch_shows_how_far_two_cohorts_differ(cohort, study):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from securefed.data import prepare
-from securefed.data.numbers import read_plainly, readings
+from securefed.data.cleaning.numbers import read_plainly, readings
 from securefed.errors import DataError
 
 

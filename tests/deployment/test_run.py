@@ -88,7 +88,7 @@ def test_a_folder_with_other_studies_and_an_earlier_run(rehearse):
         (study.home(name) / "state.db").unlink()
     patients("elsewhere").to_csv(study.data("north"), index=False)
     assert_like_simulate(study, results := take_turns(study))
-    for name in study.parties:  # the earlier run's letters hold receipts for the deleted ledger
+    for name in study.parties:  # the earlier run's messages hold receipts for the deleted ledger
         audit = sf.read_audit(study.home(name))
         assert {proof.name for proof in audit.proofs if proof.faults} == {"receipts"}
         assert "a message that this ledger does not hold" in audit.faults[0]

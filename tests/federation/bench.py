@@ -1,4 +1,4 @@
-"""Parties in one process, with every letter under the test's control."""
+"""Parties in one process, with every message under the test's control."""
 
 from collections import deque
 from functools import cache, partial
@@ -9,7 +9,7 @@ import securefed as sf
 from benchmarks.rehearsal import PLAN, SITES, patients
 from securefed.algebra import PlainAlgebra
 from securefed.audit import ledger
-from securefed.audit.guard import Steward
+from securefed.audit.guard import PolicyEnforcer
 from securefed.audit.policy import Policy
 from securefed.crypto import envelope, fixedpoint
 from securefed.crypto.envelope import Message
@@ -90,7 +90,7 @@ class Bench:
         self.stores = {name: Store() for name in self.identities}
         self.parties, self.workers = {}, {name: [] for name in self.identities}
         self.flying, self.events = deque(), deque()
-        self.log = []  # (sender, letter), for everything that was ever posted
+        self.log = []  # (sender, outgoing), for everything that was ever sent
 
     def __getitem__(self, name):
         return self.parties[name]
@@ -105,7 +105,7 @@ class Bench:
         identity, store, role = self.identities[name], self.stores[name], None
         if name in self.data:
             rows = prepare(self.study, self.data[name])
-            guard = Steward(self.policies[name], self.lock, rows, identity, store)
+            guard = PolicyEnforcer(self.policies[name], self.lock, rows, identity, store)
             role = SiteRole(rows, statistics_of(self.study, rows), guard)
         start_worker = partial(self._start_worker, name)
         self.parties[name] = Party(self.lock, identity, store, role, start_worker)
@@ -116,9 +116,9 @@ class Bench:
         for name in names or self.identities:
             party = self.build(name)
             party.advance()
-            for _, letter in self.log:
-                if letter.recipient == name and letter.durable:
-                    party.receive(letter.content)
+            for _, outgoing in self.log:
+                if outgoing.recipient == name and outgoing.durable:
+                    party.receive(outgoing.content)
             self.step(name)
         return self
 
@@ -138,17 +138,17 @@ class Bench:
 
     def step(self, name):
         self[name].advance()
-        letters = [(name, letter) for letter in self[name].letters()]
-        self.flying += letters
-        self.log += letters
+        messages = [(name, outgoing) for outgoing in self[name].take_outgoing()]
+        self.flying += messages
+        self.log += messages
 
-    def deliver(self, letter):
-        if letter.recipient in self.parties:
-            self[letter.recipient].receive(letter.content)
-            self.step(letter.recipient)
+    def deliver(self, outgoing):
+        if outgoing.recipient in self.parties:
+            self[outgoing.recipient].receive(outgoing.content)
+            self.step(outgoing.recipient)
 
     def run(self, until=None):
-        """Deliver until nothing moves, or until a letter with this label is next."""
+        """Deliver until nothing moves, or until a message with this label is next."""
         while self.flying or self.events:
             if self.events:
                 name, hear, event = self.events.popleft()
@@ -163,25 +163,25 @@ class Bench:
         return self
 
     def sent(self, label, sender=None, recipient=None):
-        """The different letters with this label."""
+        """The different messages with this label."""
         found = {
-            letter: None
-            for author, letter in self.log
-            if letter.label == label
+            outgoing: None
+            for author, outgoing in self.log
+            if outgoing.label == label
             and sender in (None, author)
-            and recipient in (None, letter.recipient)
+            and recipient in (None, outgoing.recipient)
         }
         return list(found)
 
-    def read(self, letter):
+    def read(self, outgoing):
         signed = envelope.unseal(
-            letter.content, self.lock.digest, self.identities[letter.recipient]
+            outgoing.content, self.lock.digest, self.identities[outgoing.recipient]
         )
         return envelope.verify(signed, self.lock.digest, self.lock.cards)
 
     def write(self, kind, round_, sender, recipient, body, *, signer=None, run=None, reader=None):
         """An envelope that no party's own code made."""
-        run = (self["hub"].post.run if round_ else b"") if run is None else run
+        run = (self["hub"].messages.run if round_ else b"") if run is None else run
         body = {"head": [0, ""]} | body
         message = Message(kind, self.lock.digest, run, round_, sender, recipient, body)
         signed = envelope.sign(message, signer or self.identities[sender])

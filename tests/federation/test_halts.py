@@ -33,7 +33,7 @@ def test_any_role_may_halt_twice_in_a_round_and_then_resume(name):
         bench.start(*others)
         assert not any(bench[other].error for other in others)
         bench.build(name)
-        while bench[name].course.follow():
+        while bench[name].run_state.follow():
             pass
     bench.start(name).run().assert_finished()
 
@@ -55,7 +55,7 @@ def test_a_halt_that_was_lifted_stops_nobody_who_comes_late():
     bench.run().start("west", "hub").run()
     assert len(bench.sent("00-halted", recipient="north")) == 2
     # A restarted coordinator offers only its latest word.
-    [notice] = bench.build("hub").post.outbox("north")
+    [notice] = bench.build("hub").messages.outbox("north")
     assert bench.read(notice).body["parties"] == {}
     bench.start("hub", "north", "south").run().assert_finished()
 
@@ -79,10 +79,10 @@ def test_a_refusal_is_the_same_notice_whatever_the_reason():
         bench.start().run()
         assert isinstance(bench["west"].error, PolicyError)
         assert_others_heard(bench, "west")
-        [letter] = [letter for sender, letter in bench.log if sender == "west"]
-        body = bench.read(letter).body
+        [outgoing] = [outgoing for sender, outgoing in bench.log if sender == "west"]
+        body = bench.read(outgoing).body
         assert body.keys() == {"stopped", "time", "head"}
-        notices.append((len(letter.content), body["stopped"], body["head"][0]))
+        notices.append((len(outgoing.content), body["stopped"], body["head"][0]))
     assert len(set(notices)) == 1
 
 
@@ -100,12 +100,12 @@ def test_a_site_whose_data_changed_answers_nothing_until_they_are_restored():
 
 def test_changed_data_after_the_end_get_no_result_and_disturb_nobody():
     bench = Bench().start().run()
-    letters = {letter for _, letter in bench.log}
+    messages = {outgoing for _, outgoing in bench.log}
     bench.data["north"].loc[0, "age"] += 1
     bench.start("north").run()
     assert isinstance(bench["north"].error, DataError)
     assert bench["north"].result is None
-    assert {letter for _, letter in bench.log} == letters
+    assert {outgoing for _, outgoing in bench.log} == messages
     assert bench.progress("north").state == "finished"
 
 

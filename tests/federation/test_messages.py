@@ -9,7 +9,7 @@ from securefed.crypto import envelope
 from securefed.crypto.identity import Identity
 from securefed.errors import ProtocolError, SetupError, StudyError
 from securefed.federation import arrays
-from securefed.federation.course import run_of
+from securefed.federation.run_state import run_of
 from securefed.store import Store
 from tests.federation.bench import Bench
 
@@ -34,7 +34,7 @@ def test_the_order_of_sites_changes_no_bit():
 
 
 @pytest.mark.parametrize(("protocol", "seed"), [("envelope", 0), ("envelope", 1), ("paillier", 2)])
-def test_letters_may_come_in_any_order_and_again_across_restarts(protocol, seed):
+def test_messages_may_come_in_any_order_and_again_across_restarts(protocol, seed):
     bench, draw = Bench(protocol).start(), random.Random(seed)
     restarts = 6
     while bench.flying:
@@ -53,10 +53,10 @@ def test_letters_may_come_in_any_order_and_again_across_restarts(protocol, seed)
 def test_a_retry_resends_the_same_bytes():
     bench = Bench("paillier").start().run(until="02-contribution")
     for name in bench.identities:
-        before = {letter for sender, letter in bench.log if sender == name}
+        before = {outgoing for sender, outgoing in bench.log if sender == name}
         party = bench.build(name)
         party.advance()
-        assert set(party.letters()) == before
+        assert set(party.take_outgoing()) == before
 
 
 def test_out_of_place_messages_are_refused_and_change_nothing():
@@ -100,8 +100,8 @@ def test_out_of_place_messages_are_refused_and_change_nothing():
 
 def test_a_replayed_message_cannot_stand_for_a_later_round():
     bench = Bench().start().run(until="02-contribution")
-    for letter in bench.sent("01-contribution"):
-        bench.deliver(letter)
+    for outgoing in bench.sent("01-contribution"):
+        bench.deliver(outgoing)
     assert bench.progress("hub").waiting_for == SITES
     statement = bench.read(bench.sent("01-opened")[0]).body["statement"]
     bench["west"].receive(bench.write("opened", 2, "hub", "west", {"statement": statement}))
@@ -112,11 +112,11 @@ def test_a_replayed_message_cannot_stand_for_a_later_round():
 
 def tampered_opening(bench, recipient, change):
     """Put the coordinator's own signature on other values for round 1."""
-    [letter] = bench.sent("01-opened", recipient=recipient)
-    bench.flying.remove(("hub", letter))
-    post = bench["hub"].post
-    values = post.verified(bench.read(letter).body["statement"], "values", 1, None).body["values"]
-    statement = post.statement("values", 1, {"values": change(values)})
+    [outgoing] = bench.sent("01-opened", recipient=recipient)
+    bench.flying.remove(("hub", outgoing))
+    messages = bench["hub"].messages
+    values = messages.verified(bench.read(outgoing).body["statement"], "values", 1, None).body["values"]
+    statement = messages.statement("values", 1, {"values": change(values)})
     bench[recipient].receive(bench.write("opened", 1, "hub", recipient, {"statement": statement}))
     bench.step(recipient)
 
@@ -193,17 +193,17 @@ def test_a_published_effect_reaches_everyone():
 
 def test_a_fault_after_the_last_round_is_still_announced():
     bench = Bench().start().run(until="01-contribution")
-    [letter] = bench.sent("01-contribution", "south")
-    bench.flying.remove(("south", letter))
-    published = bench["south"].post.statement("effect", 1, {"estimate": 1.0, "se": -1.0})
-    body = bench.read(letter).body | {"published": published}
+    [outgoing] = bench.sent("01-contribution", "south")
+    bench.flying.remove(("south", outgoing))
+    published = bench["south"].messages.statement("effect", 1, {"estimate": 1.0, "se": -1.0})
+    body = bench.read(outgoing).body | {"published": published}
     bench["hub"].receive(bench.write("contribution", 1, "south", "hub", body))
     bench.run()
     assert "south published is unusable" in str(bench["hub"].error)
     assert "hub stopped" in str(bench["north"].error)
 
 
-def test_a_letter_that_was_rolled_back_never_leaves(monkeypatch):
+def test_a_message_that_was_rolled_back_never_leaves(monkeypatch):
     bench, seal = Bench().start().run(until="01-contribution"), envelope.seal
 
     def fail_at_the_last_recipient(signed, study, card):
@@ -215,7 +215,7 @@ def test_a_letter_that_was_rolled_back_never_leaves(monkeypatch):
         patch.setattr(envelope, "seal", fail_at_the_last_recipient)
         bench.run()
     assert not bench.sent("01-opened")
-    assert not bench["hub"].post.has("opened", 1, "hub")
+    assert not bench["hub"].messages.has("opened", 1, "hub")
     assert "opened" not in [entry["kind"] for entry in bench.entries("hub", "sent")]
     bench.start().run().assert_finished()
 
@@ -242,6 +242,6 @@ def test_a_party_resumes_after_a_failure_at_any_commit(name, monkeypatch):
         except SetupError:
             # What it would still hand to a mailbox is all in the store.
             kept = set(snapshot(bench.stores[name]).values())
-            assert all(letter.content in kept for letter in bench[name].letters())
+            assert all(outgoing.content in kept for outgoing in bench[name].take_outgoing())
     bench.assert_finished()
     assert len(failed) > 10

@@ -10,7 +10,7 @@ from securefed.crypto.identity import Identity
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.sealed.links import LinkCipher
 from securefed.errors import ProtocolError
-from securefed.federation.trio import FRAME_MAGIC
+from securefed.federation.mpc_session import FRAME_MAGIC
 from tests.federation.bench import Bench
 
 
@@ -20,19 +20,19 @@ def finished(protocol):
 
 
 def numbers_of(bench, site):
-    return np.frombuffer(bench[site].post.kept("numbers/1"), ">f8").astype(float)
+    return np.frombuffer(bench[site].messages.kept("numbers/1"), ">f8").astype(float)
 
 
 @pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed"])
-def test_only_its_recipient_can_open_a_letter(protocol):
+def test_only_its_recipient_can_open_a_message(protocol):
     bench = finished(protocol)
-    for letter in {letter for _, letter in bench.log if letter.label != "frame"}:
-        assert bench.read(letter).recipient == letter.recipient
-        assert b"north" not in letter.content and bench.lock.digest not in letter.content
-        for reader in (*bench.identities.values(), Identity.generate(letter.recipient)):
-            if reader is not bench.identities[letter.recipient]:
+    for outgoing in {outgoing for _, outgoing in bench.log if outgoing.label != "frame"}:
+        assert bench.read(outgoing).recipient == outgoing.recipient
+        assert b"north" not in outgoing.content and bench.lock.digest not in outgoing.content
+        for reader in (*bench.identities.values(), Identity.generate(outgoing.recipient)):
+            if reader is not bench.identities[outgoing.recipient]:
                 with pytest.raises(ProtocolError):
-                    envelope.unseal(letter.content, bench.lock.digest, reader)
+                    envelope.unseal(outgoing.content, bench.lock.digest, reader)
 
 
 def test_the_coordinator_cannot_open_the_frames_that_it_relays():
@@ -50,8 +50,8 @@ def test_the_coordinator_cannot_open_the_frames_that_it_relays():
 
 def test_the_paillier_secret_opens_the_sum_of_all_sites_and_no_smaller_one():
     bench = finished("paillier")
-    secret = SecretKey.from_bytes(bench["keeper"].post.kept("paillier secret"))
-    summation, count = bench["hub"].course.summation, len(numbers_of(bench, "north"))
+    secret = SecretKey.from_bytes(bench["keeper"].messages.kept("paillier secret"))
+    summation, count = bench["hub"].run_state.summation, len(numbers_of(bench, "north"))
     parts = {s: bench.read(*bench.sent("01-contribution", s)).body["part"] for s in SITES}
     layout = fixedpoint.Layout(2048, fixedpoint.SLOT_BITS)
     for size in (1, 2, 3):
@@ -69,10 +69,10 @@ def test_the_paillier_secret_opens_the_sum_of_all_sites_and_no_smaller_one():
 @pytest.mark.parametrize("protocol", ["paillier", "sealed"])
 def test_the_key_holder_is_sent_no_sites_ciphertext(protocol):
     bench = finished(protocol)
-    parts = [bench.read(letter).body["part"][:512] for letter in bench.sent("01-contribution")]
-    for _, letter in bench.log:
-        if letter.recipient == "keeper" and letter.label != "frame":
-            seen = envelope.unseal(letter.content, bench.lock.digest, bench.identities["keeper"])
+    parts = [bench.read(outgoing).body["part"][:512] for outgoing in bench.sent("01-contribution")]
+    for _, outgoing in bench.log:
+        if outgoing.recipient == "keeper" and outgoing.label != "frame":
+            seen = envelope.unseal(outgoing.content, bench.lock.digest, bench.identities["keeper"])
             assert not any(part in seen for part in parts)
 
 
@@ -84,12 +84,12 @@ def test_no_secret_is_in_a_store_or_a_repr():
         ("north", "numbers/1"),
     ):
         party = bench[name]
-        secret = party.post.kept(kept)[-32:]
+        secret = party.messages.kept(kept)[-32:]
         assert not any(secret in value for _, value in bench.stores[name].items(""))
-        holders = [party, party.post, party.course, party._holder, party._site]
+        holders = [party, party.messages, party.run_state, party._holder, party._site]
         shown = repr([vars(holder) for holder in holders if holder])
         for hidden in (secret, bench.identities[name]._secret[:32]):
             assert repr(hidden)[2:-1] not in shown and hidden.hex() not in shown
-    prime = int.from_bytes(bench["keeper"].post.kept("paillier secret")[-128:])
+    prime = int.from_bytes(bench["keeper"].messages.kept("paillier secret")[-128:])
     assert bench["keeper"]._holder._secret.public.n % prime == 0
     assert str(prime) not in repr(vars(bench["keeper"]._holder))

@@ -4,11 +4,11 @@ import pytest
 
 from benchmarks.rehearsal import SITES, patients
 from securefed.audit import ledger
-from securefed.audit.account import account_of
+from securefed.audit.ledger_summary import summarise_study
 from securefed.audit.policy import Policy
 from securefed.crypto.packing import frame
-from securefed.federation.course import run_of
 from securefed.federation.progress import unanswered
+from securefed.federation.run_state import run_of
 from tests.federation.bench import Bench
 
 
@@ -51,7 +51,7 @@ def test_round_one_is_answered_again_with_the_same_numbers_and_other_masks(monke
     bench = after_an_earlier_run("envelope")
     earlier = len(bench.sent("01-contribution", "north"))
     bench.start("hub", "north").run()
-    numbers = bench["north"].post.kept("numbers/1")
+    numbers = bench["north"].messages.kept("numbers/1")
     # A learner of the site's own need not give the same numbers twice.
     monkeypatch.setattr(bench["north"]._site, "_statistics", bench.build("west")._site._statistics)
     bench.stop("west")
@@ -59,8 +59,8 @@ def test_round_one_is_answered_again_with_the_same_numbers_and_other_masks(monke
     first, second = map(bench.read, bench.sent("01-contribution", "north")[earlier:])
     assert first.run != second.run
     assert first.body["part"] != second.body["part"]
-    assert bench["north"].post.kept("numbers/1") == numbers
-    assert bench["north"].course.context == frame(bench.lock.digest, second.run)
+    assert bench["north"].messages.kept("numbers/1") == numbers
+    assert bench["north"].run_state.context == frame(bench.lock.digest, second.run)
 
 
 def test_an_effect_published_before_a_restart_stays_in_the_audit():
@@ -70,16 +70,16 @@ def test_an_effect_published_before_a_restart_stays_in_the_audit():
     bench.policies["north"] = Policy()
     bench.forget("west")
     bench.start("north", "west").run().assert_finished()
-    sent = [bench.read(letter).body for letter in bench.sent("01-contribution", "north")]
+    sent = [bench.read(outgoing).body for outgoing in bench.sent("01-contribution", "north")]
     assert ["published" in body for body in sent] == [True, False]
     entries, _ = ledger.read(bench.stores["north"], bench.identities["north"].card)
-    assert account_of(bench.lock, "north", entries).rounds[0].published
+    assert summarise_study(bench.lock, "north", entries).rounds[0].published
 
 
 def test_a_site_past_round_one_is_not_drawn_into_another_run():
     bench = Bench().start().run(until="02-contribution")
-    approvals = [*bench["hub"].post.starts()[-1].body["approvals"]]
-    approvals[0] = bench["hub"].post.statement("approval", 0, {"nonce": b"another"})
+    approvals = [*bench["hub"].messages.starts()[-1].body["approvals"]]
+    approvals[0] = bench["hub"].messages.statement("approval", 0, {"nonce": b"another"})
     body = {"approvals": approvals, "time": 2**63}
     bench["north"].receive(bench.write("start", 1, "hub", "north", body, run=run_of(approvals)))
     bench.step("north")
@@ -92,10 +92,10 @@ def test_the_key_holder_opens_round_one_only_once():
     opening = bench.flying.popleft()
     bench.forget("west")
     bench.start("west").run()
-    assert len(bench["hub"].post.starts()) == 1
+    assert len(bench["hub"].messages.starts()) == 1
 
     approvals = [
-        join.body["approval"] for _, join in sorted(bench["hub"].post.latest("join").items())
+        join.body["approval"] for _, join in sorted(bench["hub"].messages.latest("join").items())
     ]
     run, total = run_of(approvals), bench.read(*bench.sent("01-total")).body["total"]
     for kind, body in (

@@ -3,15 +3,15 @@ import time
 
 import pytest
 
-from securefed.transport.mailbox import Letter
+from securefed.transport.mailbox import OutgoingMessage
 
 STUDY = bytes(range(32))
 # Only a failing test waits this long.
 PATIENCE = 20
 
 
-def letter(recipient, content, durable=True):
-    return Letter(recipient, "01-note", content, durable)
+def outgoing(recipient, content, durable=True):
+    return OutgoingMessage(recipient, "01-note", content, durable)
 
 
 def until(condition):

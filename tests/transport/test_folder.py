@@ -12,14 +12,14 @@ from securefed import _files
 from securefed.errors import SetupError
 from securefed.transport import folder
 from securefed.transport.folder import FolderMailbox
-from securefed.transport.mailbox import Letter
-from tests.transport.support import STUDY, letter, until
+from securefed.transport.mailbox import OutgoingMessage
+from tests.transport.support import STUDY, outgoing, until
 
 
 def post(place, content, recipient="hub", study=STUDY):
     sender = FolderMailbox(place, study, "north")
-    sender.send(letter(recipient, content))
-    return sender.path_of(letter(recipient, content))
+    sender.send(outgoing(recipient, content))
+    return sender.path_of(outgoing(recipient, content))
 
 
 def present(place):
@@ -37,7 +37,7 @@ def fill_disk(monkeypatch):
     monkeypatch.setattr(os, "fsync", fail)
 
 
-def test_present_letters_come_before_open_returns_and_later_ones_follow(tmp_path, opened):
+def test_present_messages_come_before_open_returns_and_later_ones_follow(tmp_path, opened):
     post(tmp_path, b"early")
     hub = opened(FolderMailbox(tmp_path, STUDY, "hub"))
     assert hub.inbox.get_nowait() == b"early"
@@ -45,7 +45,7 @@ def test_present_letters_come_before_open_returns_and_later_ones_follow(tmp_path
     assert hub.inbox.take(1) == [b"late"]
 
 
-def test_letters_for_another_party_or_study_are_skipped(tmp_path):
+def test_messages_for_another_party_or_study_are_skipped(tmp_path):
     post(tmp_path, b"for south", recipient="south")
     post(tmp_path, b"old study", study=bytes(32))
     post(tmp_path, b"")
@@ -62,12 +62,14 @@ def test_names_tell_a_person_what_a_file_is_and_never_collide(tmp_path):
 def test_the_longest_names_fit_in_a_file_name(tmp_path):
     mailbox = FolderMailbox(tmp_path, STUDY, "病" * 64)
     for last in "ab":
-        mailbox.send(Letter("院" * 63 + last, "x" * 80, b"same"))
+        mailbox.send(OutgoingMessage("院" * 63 + last, "x" * 80, b"same"))
     assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_the_longest_names_leave_half_of_a_windows_path_to_the_folder(tmp_path):
-    path = FolderMailbox(tmp_path, STUDY, "a" * 64).path_of(Letter("b" * 64, "x" * 80, b""))
+    path = FolderMailbox(tmp_path, STUDY, "a" * 64).path_of(
+        OutgoingMessage("b" * 64, "x" * 80, b"")
+    )
     assert len(path.name) <= 259 // 2
 
 
@@ -153,14 +155,14 @@ def test_sending_again_repairs_a_damaged_file_and_leaves_a_whole_one_alone(tmp_p
 @pytest.mark.parametrize("damage", [os.unlink, lambda path: os.truncate(path, 9)])
 def test_a_running_sender_repairs_its_file(tmp_path, opened, damage):
     north = opened(FolderMailbox(tmp_path, STUDY, "north"))
-    north.send(letter("hub", b"content"))
+    north.send(outgoing("hub", b"content"))
     for _ in range(2):
-        damage(north.path_of(letter("hub", b"content")))
+        damage(north.path_of(outgoing("hub", b"content")))
         until(lambda: present(tmp_path) == [b"content"])
 
 
-def test_live_letters_are_dropped(tmp_path):
-    FolderMailbox(tmp_path, STUDY, "north").send(letter("hub", b"live", durable=False))
+def test_live_messages_are_dropped(tmp_path):
+    FolderMailbox(tmp_path, STUDY, "north").send(outgoing("hub", b"live", durable=False))
     assert list(tmp_path.iterdir()) == []
 
 
@@ -173,10 +175,10 @@ def test_a_full_disk_is_reported_and_leaves_nothing(tmp_path, monkeypatch):
 
 def test_a_repair_that_keeps_failing_is_reported(tmp_path, opened, monkeypatch):
     north = opened(FolderMailbox(tmp_path, STUDY, "north"))
-    north.send(letter("hub", b"content"))
+    north.send(outgoing("hub", b"content"))
     monkeypatch.setattr(folder, "REPAIR_PATIENCE", 0.05)
     fill_disk(monkeypatch)
-    north.path_of(letter("hub", b"content")).unlink()
+    north.path_of(outgoing("hub", b"content")).unlink()
     assert isinstance(north.inbox.take(1)[0], SetupError)
 
 

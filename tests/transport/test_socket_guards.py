@@ -15,7 +15,7 @@ from securefed.transport import socket_listener
 from securefed.transport.mailbox import Connected
 from securefed.transport.socket_handshake import dialler_context, prove_dialler
 from tests.transport.relays import Relay
-from tests.transport.support import PATIENCE, STUDY, letter, until
+from tests.transport.support import PATIENCE, STUDY, outgoing, until
 
 
 def by_hand(port):
@@ -42,7 +42,7 @@ def is_dropped(caller):
 @pytest.mark.parametrize("name", ["stranger", "north"])
 def test_a_key_that_is_not_on_the_roster_is_told_so_and_gets_nothing(network, name):
     hub = network.listen()
-    hub.send(letter(name, b"private"))
+    hub.send(outgoing(name, b"private"))
     outsider = network.dial(hub.port, identity=Identity.generate(name))
     (error,) = outsider.inbox.take(1)
     assert isinstance(error, ProtocolError)
@@ -117,7 +117,7 @@ def test_a_newer_connection_replaces_the_older(network):
             return newer
 
     newer = asyncio.run(be_replaced())
-    hub.send(letter("north", b"live", durable=False))
+    hub.send(outgoing("north", b"live", durable=False))
     assert newer.inbox.take(2) == [Connected("hub"), b"live"]
 
 
@@ -138,12 +138,12 @@ def test_a_bad_greeting_ends_only_that_connection(network, greeting):
     assert hub.inbox.take(1) == [Connected("north")]
 
 
-def test_an_oversized_letter_from_a_member_is_not_delivered(network, monkeypatch):
+def test_an_oversized_message_from_a_member_is_not_delivered(network, monkeypatch):
     monkeypatch.setattr(packing, "MAX_MESSAGE_BYTES", 50_000)
     hub = network.listen()
     north = network.dial(hub.port)
     north.inbox.take(1)
-    north.send(letter("hub", bytes(50_001), durable=False))
+    north.send(outgoing("hub", bytes(50_001), durable=False))
     assert "the limit is 50,000" in hub.notes.take(1)[0]
     assert hub.inbox.take(2) == [Connected("north")] * 2
 
@@ -169,7 +169,7 @@ def test_only_unauthenticated_connections_run_out_of_time(network, monkeypatch):
     with stall(hub.port) as caller:
         asyncio.run(stay_silent())
         assert is_dropped(caller)
-    north.send(letter("hub", b"still here"))
+    north.send(outgoing("hub", b"still here"))
     assert hub.inbox.take(1) == [b"still here"]
 
 

@@ -12,10 +12,10 @@ from securefed.transport.mailbox import Connected
 from securefed.transport.socket_link import PIECE_BYTES, parse_address
 from securefed.transport.sockets import DiallingMailbox
 from tests.transport.relays import Relay
-from tests.transport.support import PATIENCE, STUDY, letter
+from tests.transport.support import PATIENCE, STUDY, outgoing
 
 
-def test_letters_of_any_size_pass_both_ways_in_order(network):
+def test_messages_of_any_size_pass_both_ways_in_order(network):
     hub = network.listen()
     north = network.dial(hub.port)
     assert hub.inbox.take(1) == [Connected("north")]
@@ -23,28 +23,28 @@ def test_letters_of_any_size_pass_both_ways_in_order(network):
     sizes = [0, 1, PIECE_BYTES - 1, PIECE_BYTES, PIECE_BYTES + 1, 5_000_000, 2 * PIECE_BYTES, 7]
     contents = [random.Random(size).randbytes(size) for size in sizes]
     for index, content in enumerate(contents):
-        north.send(letter("hub", content, durable=index % 2 == 0))
-        hub.send(letter("north", content, durable=index % 2 == 1))
+        north.send(outgoing("hub", content, durable=index % 2 == 0))
+        hub.send(outgoing("north", content, durable=index % 2 == 1))
     assert hub.inbox.take(len(sizes)) == contents
     assert north.inbox.take(len(sizes)) == contents
 
 
-def test_a_party_gets_only_its_own_durable_letters_and_each_once(network):
+def test_a_party_gets_only_its_own_durable_messages_and_each_once(network):
     hub = network.listen()
-    hub.send(letter("north", b"lost", durable=False))
+    hub.send(outgoing("north", b"lost", durable=False))
     for content in (b"one", b"two", b"one", b"three"):
-        hub.send(letter("north", content))
-        hub.send(letter("south", content.upper()))
+        hub.send(outgoing("north", content))
+        hub.send(outgoing("south", content.upper()))
     assert network.dial(hub.port).inbox.take(4) == [Connected("hub"), b"one", b"two", b"three"]
 
 
-def test_after_a_cut_durable_letters_come_again_and_live_ones_do_not(network):
+def test_after_a_cut_durable_messages_come_again_and_live_ones_do_not(network):
     hub = network.listen()
     with Relay(hub.port).running() as relay:
         north = network.dial(relay.port)
         north.inbox.take(1)
         for content, durable in ((b"first", True), (b"fleeting", False), (b"second", True)):
-            north.send(letter("hub", content, durable))
+            north.send(outgoing("hub", content, durable))
         assert hub.inbox.take(4) == [Connected("north"), b"first", b"fleeting", b"second"]
         relay.cut()
         assert hub.inbox.take(3) == [Connected("north"), b"first", b"second"]
@@ -59,18 +59,18 @@ def test_a_dialler_waits_for_a_listener_that_restarts_on_the_same_port(network):
     north = network.dial(hub.port)
     north.inbox.take(1)
     hub.close()
-    north.send(letter("hub", b"kept"))
+    north.send(outgoing("hub", b"kept"))
     assert "Cannot reach hub" in north.notes.take(1)[0]
     assert network.listen(hub.port).inbox.take(2) == [Connected("north"), b"kept"]
 
 
-def test_closing_with_patience_sees_letters_out(network):
+def test_closing_with_patience_sees_messages_out(network):
     hub = network.listen()
     north = network.dial(hub.port)
-    north.send(letter("hub", bytes(3_000_000)))
+    north.send(outgoing("hub", bytes(3_000_000)))
     north.close(PATIENCE)
     assert list(hub.inbox.queue) == [Connected("north"), bytes(3_000_000)]
-    hub.send(letter("south", b"result"))
+    hub.send(outgoing("south", b"result"))
     south = network.dial(hub.port, "south")
     hub.close(PATIENCE)
     assert list(south.inbox.queue) == [Connected("hub"), b"result"]
@@ -82,7 +82,7 @@ def test_a_closed_mailbox_can_be_closed_and_sent_to_again(network):
     north.inbox.take(1)
     north.close()
     north.close()
-    north.send(letter("hub", b"too late"))
+    north.send(outgoing("hub", b"too late"))
     hub.close()
     assert list(hub.inbox.queue) == [Connected("north")]
 
@@ -90,7 +90,7 @@ def test_a_closed_mailbox_can_be_closed_and_sent_to_again(network):
 def test_it_works_inside_a_running_event_loop(network):
     async def notebook_cell():
         hub = network.listen()
-        network.dial(hub.port).send(letter("hub", b"hello"))
+        network.dial(hub.port).send(outgoing("hub", b"hello"))
         return hub.inbox.take(2)
 
     assert asyncio.run(notebook_cell()) == [Connected("north"), b"hello"]
@@ -104,8 +104,8 @@ def test_one_listener_serves_many_diallers(network):
     hub = network.listen()
     sites = {name: network.dial(hub.port, name) for name in names}
     for name, site in sites.items():
-        site.send(letter("hub", name.encode()))
-        hub.send(letter(name, name.encode()))
+        site.send(outgoing("hub", name.encode()))
+        hub.send(outgoing(name, name.encode()))
     assert set(hub.inbox.take(220)) == {*map(Connected, names), *map(str.encode, names)}
     for name, site in sites.items():
         assert site.inbox.take(2) == [Connected("hub"), name.encode()]
@@ -116,7 +116,7 @@ def test_the_proxy_in_the_environment_is_used(network, monkeypatch, scheme):
     hub = network.listen()
     with Relay(hub.port, proxy=True).running() as proxy:
         monkeypatch.setenv("https_proxy", f"{scheme}WARD%5Cann:s%40cret@127.0.0.1:{proxy.port}")
-        network.dial(hub.port).send(letter("hub", b"hello"))
+        network.dial(hub.port).send(outgoing("hub", b"hello"))
         assert hub.inbox.take(2) == [Connected("north"), b"hello"]
         assert proxy.requests[0].startswith(f"CONNECT 127.0.0.1:{hub.port} ".encode())
         assert base64.b64encode(rb"WARD\ann:s@cret") in proxy.requests[0]

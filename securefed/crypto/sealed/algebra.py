@@ -10,7 +10,7 @@ from securefed.algebra import Array, Bits, Inversion
 from securefed.crypto.fixedpoint import FRACTION_BITS, HEADROOM_BITS, VALUE_BITS
 from securefed.crypto.sealed import integers, opening
 from securefed.crypto.sealed.inversion import ScaledInverse, invert_afresh, invert_near
-from securefed.crypto.sealed.party import Party
+from securefed.crypto.sealed.party import MpcParty
 from securefed.crypto.sealed.values import Secret, concatenate, rounded
 
 _LARGEST_TOTAL = 2 ** (HEADROOM_BITS + VALUE_BITS + FRACTION_BITS)
@@ -19,7 +19,7 @@ _LARGEST_TOTAL = 2 ** (HEADROOM_BITS + VALUE_BITS + FRACTION_BITS)
 class SealedAlgebra:
     """Opens nothing but what `positive`, `open` and the bits of `inverse` return."""
 
-    def __init__(self, party: Party) -> None:
+    def __init__(self, party: MpcParty) -> None:
         self._party = party
         self._earlier: dict[str | None, ScaledInverse] = {}
 

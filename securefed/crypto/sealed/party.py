@@ -3,7 +3,7 @@
 Invariants:
 - Shares are MPyC's Shamir shares, of degree 1 or 2 at the points 1, 2 and 3, but kept over the
   integers, times 6 ** degree. So they hold in every field, and each opening takes the narrowest.
-- Nothing is learnt except through `Party.reveal`.
+- Nothing is learnt except through `MpcParty.reveal`.
 - Each party knows two of a mask's three terms, so each term alone is wide enough.
 """
 
@@ -34,7 +34,7 @@ _OUT_OF_BOUNDS = (
 Kind = Literal["masked", "coin", "bit", "output"]
 
 
-class Opening(NamedTuple):
+class OpenedIntegers(NamedTuple):
     seen: Integers  # all that this party learnt
     announced: Integers  # the part of it that all three learnt
 
@@ -73,14 +73,14 @@ class Masked:
         return shares
 
 
-class Party(Runtime):  # type: ignore[misc]
+class MpcParty(Runtime):  # type: ignore[misc]
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._spare_bits = integers.array([])
 
     def reveal(
         self, kind: Kind, shares: Integers, field: Any, announce: Callable[[Integers], Integers]
-    ) -> Opening:
+    ) -> OpenedIntegers:
         """One round: open field elements to the coordinator, who tells `announce` of them."""
         modulus, tag = mpz(field.modulus), self._prss_uci()
         width = modulus.bit_length()
@@ -92,7 +92,7 @@ class Party(Runtime):  # type: ignore[misc]
             padded = addends + pad if self.pid == 1 else addends - pad
             self._send_message(0, integers.to_bytes(padded % modulus, width))
             announced = _decode(self._receive_message(0))
-            return Opening(announced, announced)
+            return OpenedIntegers(announced, announced)
         for peer in _OTHERS:
             message = self._receive_message(peer)
             if 8 * len(message) != width * len(shares):
@@ -104,7 +104,7 @@ class Party(Runtime):  # type: ignore[misc]
         message = _encode(announced, width - 1 if kind == "output" else 0)
         for peer in _OTHERS:
             self._send_message(peer, message)
-        return Opening(opened, announced)
+        return OpenedIntegers(opened, announced)
 
     def from_addends(self, addends: Integers) -> Integers:
         """Shares of degree 2 of the sum of what the three parties hold."""

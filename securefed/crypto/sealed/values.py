@@ -12,7 +12,7 @@ from gmpy2 import mpz
 from securefed.algebra import Array
 from securefed.crypto.sealed import integers
 from securefed.crypto.sealed.integers import Integers
-from securefed.crypto.sealed.party import SCALE, Hidden, Party
+from securefed.crypto.sealed.party import SCALE, Hidden, MpcParty
 
 # A factor keeps this many fraction bits: 120 beyond the inverse of the largest total.
 PRECISION = 256
@@ -28,7 +28,7 @@ class Secret:
     itself multiplied.
     """
 
-    party: Party
+    party: MpcParty
     shares: Integers
     degree: int
     fraction: int
@@ -83,7 +83,7 @@ class Secret:
         return replace(self, bound=min(self.bound, math.ceil(Fraction(limit) * 2**self.fraction)))
 
     def hidden(self, fraction: int) -> Hidden:
-        """What `Party.mask` needs to cut this value to at most `fraction` bits."""
+        """What `MpcParty.mask` needs to cut this value to at most `fraction` bits."""
         shares = self._raised(2, self.fraction).shares.reshape(-1)
         return Hidden(shares, self.bound, max(0, self.fraction - fraction))
 
@@ -114,7 +114,7 @@ class Secret:
         return Secret(self.party, shares, degree, fraction, self.bound << shift)
 
 
-def constant(party: Party, public: Array | float) -> Secret:
+def constant(party: MpcParty, public: Array | float) -> Secret:
     """Public numbers, exact to 2**-(2 PRECISION), in as few fraction bits as they need."""
     floats = np.asarray(public, dtype=np.float64)
     distinct, places = np.unique(floats, return_inverse=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from securefed.algebra import Algebra, Value
 from securefed.crypto.sealed.algebra import SealedAlgebra
 from securefed.crypto.sealed.channel import Channel
-from securefed.crypto.sealed.party import Party
+from securefed.crypto.sealed.party import MpcParty
 from securefed.crypto.sealed.runtime import connect
 
 
@@ -19,7 +19,7 @@ def serve(handler: Callable[[bytes, Value, Algebra], bytes]) -> None:
         algebra = None
         while True:
             job, count, share = channel.next_job()
-            algebra = algebra or SealedAlgebra(connect(Party, channel))
+            algebra = algebra or SealedAlgebra(connect(MpcParty, channel))
             channel.finish(handler(job, algebra.enter(count, share), algebra))
     except Exception as error:
         channel.fail(error)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from securefed._extras import require
+from securefed.data.readers.table import Piece, RawTable, Wanted
 from securefed.data.stores import Chunk
-from securefed.data.table import Piece, RawTable, Wanted
 from securefed.errors import DataError, SetupError
 from securefed.study.text import printable
 
@@ -49,7 +49,7 @@ class PartitionedTable(RawTable):
     partitions: list[Any]
     scheduler: _Scheduler
 
-    def clean(self, clean: Callable[[Piece], tuple[Chunk, T]]) -> tuple["ClusterStore", list[T]]:
+    def clean(self, clean: Callable[[Piece], tuple[Chunk, T]]) -> tuple["DaskStore", list[T]]:
         """The cleaned partitions are kept on the cluster, so that every round sees the same."""
         tasks = [
             self.scheduler.apply(partial(_clean, clean, list(self.found), number), [partition])[0]
@@ -57,10 +57,10 @@ class PartitionedTable(RawTable):
         ]
         cleaned = self.scheduler.persist(tasks)
         findings = self.scheduler.compute([pair[1] for pair in cleaned])
-        return ClusterStore(self.scheduler, cleaned), findings
+        return DaskStore(self.scheduler, cleaned), findings
 
 
-class ClusterStore:
+class DaskStore:
     def __init__(self, scheduler: _Scheduler, cleaned: list[Any]) -> None:
         self._scheduler, self._cleaned = scheduler, cleaned
 

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from securefed.algebra import Array
-from securefed.data.design import Design
-from securefed.data.stores import Chunk, Store
-from securefed.stats.census import Census
+from securefed.data.design.blocks import Design
+from securefed.data.stores import Chunk, ChunkStore
+from securefed.stats.cell_counts import CellCounts
 from securefed.stats.rows import Block, Rows
 from securefed.study.text import quote
 
@@ -17,7 +17,7 @@ from securefed.study.text import quote
 _SAMPLE_ROWS = 2048
 
 
-def take_census(store: Store, design: Design, rows: Rows, n: int) -> Census:
+def count_cells(store: ChunkStore, design: Design, rows: Rows, n: int) -> CellCounts:
     cells: Counter[str] = Counter()
     for counts in store.map(partial(_count_classes, design)):
         cells.update(counts)
@@ -36,7 +36,7 @@ def take_census(store: Store, design: Design, rows: Rows, n: int) -> Census:
             if differing:
                 cells[f"rows on which the term {quote(name)} rests"] = int(differing)
                 shares[name] = _largest_share(n, differing, total, squares, low, high)
-    return Census(n, max(len(design.x), len(design.z)), dict(cells), shares)
+    return CellCounts(n, max(len(design.x), len(design.z)), dict(cells), shares)
 
 
 def _count_classes(design: Design, chunk: Chunk) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""The public course of a run, which every party follows for itself.
+"""Where a run stands, which every party works out for itself.
 
 Invariants:
 - A run starts only from a signed approval of this lock by every party, this party's own fresh
@@ -19,7 +19,7 @@ from securefed.crypto.paillier import PublicKey
 from securefed.crypto.summation import Summation
 from securefed.errors import ProtocolError
 from securefed.federation import arrays
-from securefed.federation.post import Post
+from securefed.federation.message_store import MessageStore
 from securefed.stats.analysis import Analysis
 from securefed.stats.rounds import Opened, Round
 from securefed.stats.spec import Spec
@@ -51,9 +51,9 @@ def _describe_openings(current: Round, opened: Opened) -> list[dict[str, Any]]:
     return described
 
 
-class Course:
-    def __init__(self, post: Post, spec: Spec) -> None:
-        self._post, self.analysis = post, Analysis(spec)
+class RunState:
+    def __init__(self, messages: MessageStore, spec: Spec) -> None:
+        self._messages, self.analysis = messages, Analysis(spec)
         self.approvals: dict[str, Message] = {}
         self.history: list[Opened] = []
         self.context = b""
@@ -82,45 +82,47 @@ class Course:
     @property
     def opener(self) -> str:
         """Who signs what each round opened."""
-        roster = self._post.roster
-        return roster.sees_totals(self._post.lock.study.protocol) or roster.coordinator
+        roster = self._messages.roster
+        return roster.sees_totals(self._messages.lock.study.protocol) or roster.coordinator
 
     @property
     def is_settled(self) -> bool:
         """Whether it is too late to start again."""
-        post, holder = self._post, self._post.roster.key_holder
+        messages, holder = self._messages, self._messages.roster.key_holder
         if not self.number or self.history:
             return bool(self.history)
-        if holder and post.has_sent("total", 1, holder):
+        if holder and messages.has_sent("total", 1, holder):
             # The key holder may have opened it, unless its join was a stale one.
-            return post.latest("join")[holder].body["approval"] in self._signed
+            return messages.latest("join")[holder].body["approval"] in self._signed
         # Opening one total many times, altered each time, would give it away.
-        return post.has_sent("opening", 1, post.roster.coordinator)
+        return messages.has_sent("opening", 1, messages.roster.coordinator)
 
     def starts(self) -> list[Message]:
         """The starts that hold this home's approval, oldest first. Others are of earlier runs."""
-        own = self._approval = self._approval or self._post.kept("approval")
-        return [start for start in self._post.starts() if own and own in start.body["approvals"]]
+        own = self._approval = self._approval or self._messages.kept("approval")
+        return [
+            start for start in self._messages.starts() if own and own in start.body["approvals"]
+        ]
 
     def _enter(self, start: Message) -> None:
-        post, signed = self._post, start.body["approvals"]
-        approvals = [post.verified(each, "approval", 0, None) for each in signed]
-        complete = tuple(approval.sender for approval in approvals) == post.roster.parties
+        messages, signed = self._messages, start.body["approvals"]
+        approvals = [messages.verified(each, "approval", 0, None) for each in signed]
+        complete = tuple(approval.sender for approval in approvals) == messages.roster.parties
         if not complete or start.run != run_of(signed):
             raise ProtocolError("The coordinator's start does not hold every party's approval.")
         self.approvals = {approval.sender: approval for approval in approvals}
-        study, key = post.lock.study, None
-        if holder := post.roster.key_holder:
+        study, key = messages.lock.study, None
+        if holder := messages.roster.key_holder:
             key = PublicKey.from_bytes(self.approvals[holder].field("key", bytes), study.key_bits)
-        if start.run != post.run:
-            post.keep("run", start.run)
-        self._summation = Summation(study.protocol, len(post.roster.sites), key)
+        if start.run != messages.run:
+            messages.keep("run", start.run)
+        self._summation = Summation(study.protocol, len(messages.roster.sites), key)
         self._signed = signed
-        post.run, self.context = start.run, frame(post.lock.digest, start.run)
+        messages.run, self.context = start.run, frame(messages.lock.digest, start.run)
 
     def _start(self) -> bool:
         """Go back into the run that this party was in, or else into the latest."""
-        starts, run = self.starts(), self._post.run
+        starts, run = self.starts(), self._messages.run
         if run and not self.number:
             starts = [start for start in starts if start.run == run][:1]
         if not starts or (self.number and starts[-1].run == run):
@@ -130,17 +132,19 @@ class Course:
 
     def follow(self) -> bool:
         """Take the next step of the run, if its message has come."""
-        post, current = self._post, self.round
-        message = post.get("opened", self.number, post.roster.coordinator) if current else None
+        messages, current = self._messages, self.round
+        message = (
+            messages.get("opened", self.number, messages.roster.coordinator) if current else None
+        )
         if current is None or message is None:
             return not self.is_settled and self._start()
         signed = message.field("statement", bytes)
-        statement = post.verified(signed, "values", self.number, self.opener)
+        statement = messages.verified(signed, "values", self.number, self.opener)
         opened = arrays.from_wire(statement.field("values", dict))
         number = self.number
         try:
             described = _describe_openings(current, opened)
-            post.ledger.append_once(
+            messages.ledger.append_once(
                 "learned", number, {"title": current.title, "values": described}
             )
             self.analysis.advance(opened)
@@ -153,10 +157,10 @@ class Course:
         return True
 
     def sign_opened(self, opened: Opened) -> bytes:
-        return self._post.statement("values", self.number, {"values": arrays.to_wire(opened)})
+        return self._messages.statement("values", self.number, {"values": arrays.to_wire(opened)})
 
     def record_opening(self, what: str) -> None:
         """Note in the ledger that this party is about to see the totals, masked or not."""
         assert self.round is not None
         details = {"round": self.number, "what": what, "numbers": self.round.size}
-        self._post.ledger.append("opened", details)
+        self._messages.ledger.append("opened", details)

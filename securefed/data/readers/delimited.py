@@ -18,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from securefed.data.table import (
+from securefed.data.readers.table import (
     HEADER_SEARCH_ROWS,
     Piece,
     RawTable,

@@ -68,7 +68,7 @@ def in_words(entry: Entry) -> str:
 
 
 @dataclass
-class RoundAccount:
+class RoundSummary:
     number: int
     title: str = ""
     bytes: int = 0  # of the site's message
@@ -90,24 +90,24 @@ class RoundAccount:
         return [(count, meaning) for meaning, count in lines.items()]
 
 
-def _rounds(entries: Sequence[Entry]) -> Iterator[RoundAccount]:
-    rounds: dict[int, RoundAccount] = {}
+def _rounds(entries: Sequence[Entry]) -> Iterator[RoundSummary]:
+    rounds: dict[int, RoundSummary] = {}
     for entry in entries:
         details = entry.details
         if entry.event not in _OF_A_ROUND and "quantities" not in details:
             continue
-        account = rounds.setdefault(details["round"], RoundAccount(details["round"]))
-        account.title = details.get("title", account.title)
+        summary = rounds.setdefault(details["round"], RoundSummary(details["round"]))
+        summary.title = details.get("title", summary.title)
         if entry.event == "sent":
-            account.sent += details["quantities"]
-            account.bytes += details["bytes"]
+            summary.sent += details["quantities"]
+            summary.bytes += details["bytes"]
             # Round 1 may be sent again, under a policy that no longer publishes.
-            account.published = details.get("published", account.published)
+            summary.published = details.get("published", summary.published)
         elif entry.event == "learned":
-            account.learned += details["values"]
+            summary.learned += details["values"]
         else:
-            account.seen.append(in_words(entry))
-            account.solves += entry.event == "solving"
+            summary.seen.append(in_words(entry))
+            summary.solves += entry.event == "solving"
     return (rounds[number] for number in sorted(rounds))
 
 
@@ -127,7 +127,7 @@ def _state(entries: Sequence[Entry]) -> str:
 
 
 @dataclass(frozen=True)
-class StudyAccount:
+class StudySummary:
     name: str
     digest: str
     fingerprint: str
@@ -144,17 +144,17 @@ class StudyAccount:
     solve_bytes: int  # this party's own frames in the sealed solve
     waivers: tuple[dict[str, Any], ...]  # rule, reason, time
     loosened: tuple[str, ...]  # rules that the policy file set looser than the defaults
-    rounds: tuple[RoundAccount, ...]
+    rounds: tuple[RoundSummary, ...]
 
 
-def account_of(lock: Lock, party: str, entries: Sequence[Entry]) -> StudyAccount:
+def summarise_study(lock: Lock, party: str, entries: Sequence[Entry]) -> StudySummary:
     study, digest = lock.study, lock.digest.hex()
     own = [entry for entry in entries if entry.study == digest]
     sent = [e.details for e in own if e.event == "sent" and e.details["to"] != party]
     roster = lock.roster
     colluders = (fewest_colluders(study.protocol, roster, site) for site in roster.sites)
     changes = [pair for e in own if e.event == "policy" for pair in e.details["changes"].items()]
-    return StudyAccount(
+    return StudySummary(
         study.name,
         digest,
         lock.fingerprint,

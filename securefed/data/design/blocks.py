@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from securefed.algebra import Array
-from securefed.data.columns import examples
-from securefed.data.evaluation import Columns, Evaluation
-from securefed.data.findings import Findings, Issue
-from securefed.data.stores import Chunk, Store
+from securefed.data.cleaning.columns import examples
+from securefed.data.cleaning.findings import Findings, Issue
+from securefed.data.design.evaluation import Columns, Evaluation
+from securefed.data.stores import Chunk, ChunkStore
 from securefed.stats.rows import BLOCK_ROWS, Block
-from securefed.study.layout import DesignColumn
+from securefed.study.formula.layout import DesignColumn
+from securefed.study.formula.variables import Variable, plain_column
 from securefed.study.models import MODELS, Models
 from securefed.study.text import level_codes, level_key, quote, spell
-from securefed.study.variables import Variable, plain_column
 
 T = TypeVar("T")
 _SUPPORT: dict[str, tuple[str, Callable[[Array], NDArray[np.bool_]]]] = {
@@ -152,7 +152,7 @@ class Design:
         return findings
 
 
-def whole_block(store: Store, design: Design) -> Block:
+def whole_block(store: ChunkStore, design: Design) -> Block:
     parts = list(store.map(design.columns))
     if len(parts) == 1:
         return design.block(parts[0])
@@ -162,7 +162,7 @@ def whole_block(store: Store, design: Design) -> Block:
 class StoredRows:
     """Rows whose design is built anew, a block at a time, since it would not fit in memory."""
 
-    def __init__(self, store: Store, design: Design) -> None:
+    def __init__(self, store: ChunkStore, design: Design) -> None:
         self._store, self._design = store, design
 
     def reduce(self, summarise: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:

@@ -7,10 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from securefed.algebra import Array
-from securefed.study.layout import Levels, Part
-from securefed.study.splines import Spline
-from securefed.study.text import TRUTH, level_codes, level_key
-from securefed.study.variables import (
+from securefed.study.formula.layout import Levels, Part
+from securefed.study.formula.splines import Spline
+from securefed.study.formula.variables import (
     ARITHMETIC,
     COMPARISONS,
     FUNCTIONS,
@@ -19,6 +18,7 @@ from securefed.study.variables import (
     function_of,
     word_test,
 )
+from securefed.study.text import TRUTH, level_codes, level_key
 
 Columns: TypeAlias = Mapping[str, Array]
 

@@ -20,10 +20,10 @@ from securefed.crypto.sealed.links import LinkKey, derive_links
 from securefed.crypto.sealed.process import Failed, Frame, Solved, Worker
 from securefed.errors import ProtocolError
 from securefed.federation import arrays, coordinator
-from securefed.federation.course import Course
 from securefed.federation.key_holder import KeyHolderRole
-from securefed.federation.post import Post
-from securefed.transport.mailbox import Letter
+from securefed.federation.message_store import MessageStore
+from securefed.federation.run_state import RunState
+from securefed.transport.mailbox import OutgoingMessage
 
 WorkerEvent: TypeAlias = Frame | Solved | Failed
 # Starts the worker of party 0, 1 or 2, whose events must reach the callback on the party's thread.
@@ -34,15 +34,19 @@ _SESSION_BYTES = 16
 _MAX_FAILURES = 5
 
 
-class Trio:
+class MpcSession:
     def __init__(
-        self, post: Post, course: Course, holder: KeyHolderRole | None, start_worker: StartWorker
+        self,
+        messages: MessageStore,
+        run_state: RunState,
+        holder: KeyHolderRole | None,
+        start_worker: StartWorker,
     ) -> None:
-        self._post, self._course, self._holder = post, course, holder
-        self._names = list(post.roster.offices.values())
-        self._index = self._names.index(post.name)
+        self._messages, self._run_state, self._holder = messages, run_state, holder
+        self._names = list(messages.roster.offices.values())
+        self._index = self._names.index(messages.name)
         self._start_worker = start_worker
-        self._run = post.run
+        self._run = messages.run
         self._key: LinkKey | None = None
         self._offers: dict[str, bytes] = {}  # signed link keys, at the coordinator
         self._session, self._sessions_seen = b"", set[bytes]()
@@ -52,7 +56,7 @@ class Trio:
         self._solved = self._failures = self._generation = 0
         self._reason = ""
         self._frames = self._bytes = 0  # sent, and not yet in the ledger
-        self.letters: list[Letter] = []
+        self.outgoing: list[OutgoingMessage] = []
         self._worker = self._new_worker()  # starts up while the sites compute
 
     def _new_worker(self) -> Worker:
@@ -70,7 +74,7 @@ class Trio:
             number = self._submitted[self._solved]
             traffic = {"round": number, "frames": self._frames, "bytes": self._bytes}
             self._frames = self._bytes = 0
-            self._post.ledger.append("solved", traffic)
+            self._messages.ledger.append("solved", traffic)
 
     def _end_session(self, *, failed: bool = False) -> None:
         if self._session or failed:
@@ -95,13 +99,13 @@ class Trio:
 
     def _offer(self) -> bytes:
         self._key = LinkKey.generate()
-        return self._post.statement("link", 1, {"key": self._key.public})
+        return self._messages.statement("link", 1, {"key": self._key.public})
 
     def _begin(self, offers: list[bytes]) -> None:
         if len(offers) != len(self._names):
             raise ProtocolError("A sealed session needs three link keys.")
         publics = [
-            self._post.verified(offer, "link", 1, name).field("key", bytes)
+            self._messages.verified(offer, "link", 1, name).field("key", bytes)
             for offer, name in zip(offers, self._names, strict=True)
         ]
         session = hashlib.sha256(frame("session", *offers)).digest()[:_SESSION_BYTES]
@@ -116,7 +120,7 @@ class Trio:
     def receive(self, message: Message) -> None:
         if message.kind == "ready":
             offer = message.field("offer", bytes)
-            self._post.verified(offer, "link", 1, message.sender)
+            self._messages.verified(offer, "link", 1, message.sender)
             self._offers[message.sender] = offer
             self._end_session()
         elif message.kind == "session":
@@ -127,16 +131,16 @@ class Trio:
     def _pass_on(self, source: int, target: int, content: bytes) -> None:
         header = FRAME_MAGIC + self._session + bytes([source, target])
         recipient = self._names[0 if self._index else target]
-        self.letters.append(Letter(recipient, "frame", header + content, durable=False))
+        self.outgoing.append(OutgoingMessage(recipient, "frame", header + content, durable=False))
 
-    def receive_frame(self, letter: bytes) -> None:
+    def receive_frame(self, message: bytes) -> None:
         header = FRAME_MAGIC + self._session
-        if not (self._session and letter.startswith(header) and len(letter) > len(header) + 2):
+        if not (self._session and message.startswith(header) and len(message) > len(header) + 2):
             return  # left over from an earlier session
         source, target, content = (
-            letter[len(header)],
-            letter[len(header) + 1],
-            letter[len(header) + 2 :],
+            message[len(header)],
+            message[len(header) + 1],
+            message[len(header) + 2 :],
         )
         if source == target or max(source, target) > 2:
             raise ProtocolError("A frame of the sealed solve is wrongly addressed.")
@@ -161,59 +165,64 @@ class Trio:
             self._key = None
 
     def _submit(self, share: list[int] | None) -> None:
-        course = self._course
-        assert course.round is not None
-        history = [arrays.to_wire(opened) for opened in course.history]
-        job = pack({"spec": asdict(course.analysis.spec), "history": history})
+        run_state = self._run_state
+        assert run_state.round is not None
+        history = [arrays.to_wire(opened) for opened in run_state.history]
+        job = pack({"spec": asdict(run_state.analysis.spec), "history": history})
         # Before any frame can leave: `solved` counts them afterwards, unless the party is killed.
-        self._post.ledger.append("solving", {"round": course.number})
-        self._submitted.append(course.number)
-        self._worker.submit(job, course.round.size, share)
+        self._messages.ledger.append("solving", {"round": run_state.number})
+        self._submitted.append(run_state.number)
+        self._worker.submit(job, run_state.round.size, share)
 
     def _lead(self, count: int) -> bool:
-        post, course = self._post, self._course
+        messages, run_state = self._messages, self._run_state
         if self._output is not None:
             opened, self._output = arrays.from_wire(unpack(self._output)), None
-            coordinator.announce(post, course, course.sign_opened(opened))
+            coordinator.announce(messages, run_state, run_state.sign_opened(opened))
             return True
         if not self._session and not self.absent():
             offers = [self._offer(), *(self._offers[name] for name in self._names[1:])]
             for name in self._names[1:]:
-                post.send("session", course.number, name, {"offers": offers})
+                messages.send("session", run_state.number, name, {"offers": offers})
             self._begin(offers)
             return True
-        if not self._session or course.number in self._submitted:
+        if not self._session or run_state.number in self._submitted:
             return False
-        if coordinator.missing_sites(post, course):
+        if coordinator.missing_sites(messages, run_state):
             return False
-        blinded, share = course.summation.blind(coordinator.total(post, course), count)
+        blinded, share = run_state.summation.blind(coordinator.total(messages, run_state), count)
         body = {"session": self._session}
-        post.send("solve", course.number, self._names[1], body | {"total": blinded})
-        post.send("solve", course.number, self._names[2], body)
+        messages.send("solve", run_state.number, self._names[1], body | {"total": blinded})
+        messages.send("solve", run_state.number, self._names[2], body)
         self._submit(share)
         return True
 
     def _assist(self, count: int) -> bool:
-        post, course, solve = self._post, self._course, self._solve
+        messages, run_state, solve = self._messages, self._run_state, self._solve
         if self._key is None:
-            post.send("ready", course.number, self._names[0], {"offer": self._offer()})
+            messages.send("ready", run_state.number, self._names[0], {"offer": self._offer()})
             return True
-        if solve is None or solve.round != course.number or solve.round in self._submitted:
+        if solve is None or solve.round != run_state.number or solve.round in self._submitted:
             return False
         share = None
         if self._holder:
-            course.record_opening("the totals under the coordinator's fresh random masks")
+            run_state.record_opening("the totals under the coordinator's fresh random masks")
             blinded = solve.field("total", bytes)
-            share = course.summation.unblind(blinded, count, self._holder.secret(post))
+            share = run_state.summation.unblind(blinded, count, self._holder.secret(messages))
         self._submit(share)
         return True
 
     def advance(self) -> bool:
         if self._failures >= _MAX_FAILURES:
             raise ProtocolError(f"The sealed solve failed {self._failures} times: {self._reason}")
-        if self._run != self._post.run:
+        if self._run != self._messages.run:
             self._end_session()
-            self._run, self._key, self._offers, self._output = self._post.run, None, {}, None
-        if (current := self._course.round) is None:
+            self._run, self._key, self._offers, self._output = (
+                self._messages.run,
+                None,
+                {},
+                None,
+            )
+        if (current := self._run_state.round) is None:
             return False
         return self._assist(current.size) if self._index else self._lead(current.size)

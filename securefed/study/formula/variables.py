@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from securefed.errors import StudyError
 from securefed.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
-from securefed.study.splines import SPLINES, Spline, parse_spline
+from securefed.study.formula.splines import SPLINES, Spline, parse_spline
 from securefed.study.text import quote, suggestion
 
 # NumPy's functions of these names, by their number of arguments.

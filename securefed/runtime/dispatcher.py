@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 from securefed.crypto.sealed.process import Worker
 from securefed.errors import ProtocolError
+from securefed.federation.mpc_session import WorkerEvent
 from securefed.federation.party import Party
-from securefed.federation.trio import WorkerEvent
 from securefed.transport.mailbox import Arrival, Connected, Mailbox
 
 Notify: TypeAlias = Callable[[str], None]
@@ -43,7 +43,7 @@ class Events:
         return list(dict.fromkeys(party for party, _ in batch))
 
 
-class Courier:
+class Dispatcher:
     """Answers each peer through the mailbox that it last wrote from, or else through all."""
 
     def __init__(
@@ -81,20 +81,20 @@ class Courier:
 
     def _route(self, peer: str, mailbox: Mailbox) -> None:
         if self.routes.get(peer) is not mailbox and len(self._mailboxes) > 1:
-            for letter in self.party.post.outbox(peer):
-                mailbox.send(letter)
+            for message in self.party.messages.outbox(peer):
+                mailbox.send(message)
         self.routes[peer] = mailbox
 
     def ways_to(self, peer: str) -> Sequence[Mailbox]:
-        # An old file in the folder must not take the letters away from a live connection.
+        # An old file in the folder must not take the messages away from a live connection.
         known = (self.routes.get(peer), self._live.get(peer))
         return [mailbox for mailbox in self._mailboxes if mailbox in known] or self._mailboxes
 
     def step(self) -> None:
         self.party.advance()
-        for letter in self.party.letters():
-            for mailbox in self.ways_to(letter.recipient):
-                mailbox.send(letter)
+        for message in self.party.take_outgoing():
+            for mailbox in self.ways_to(message.recipient):
+                mailbox.send(message)
 
     def close(self, patience: float = 0.0) -> None:
         for mailbox in self._mailboxes:

@@ -3,11 +3,11 @@ from collections import Counter
 import pytest
 
 from securefed.audit import ledger
-from securefed.audit.account import account_of
-from securefed.audit.answers import answers
+from securefed.audit.disclosure_summary import answers
+from securefed.audit.ledger_summary import summarise_study
 from securefed.crypto.sealed.process import Failed
 from securefed.errors import ProtocolError
-from securefed.federation.trio import FRAME_MAGIC
+from securefed.federation.mpc_session import FRAME_MAGIC
 from tests.federation.bench import Bench, OpenWorker
 
 TRIO = ("hub", "keeper", "witness")
@@ -17,14 +17,14 @@ def in_a_solve():
     return Bench("sealed").start().run(until="02-solve").run(until="frame")
 
 
-def lose_live_letters(bench, name):
-    for sender, letter in list(bench.flying):
-        if not letter.durable and name in (sender, letter.recipient):
-            bench.flying.remove((sender, letter))
+def lose_live_messages(bench, name):
+    for sender, outgoing in list(bench.flying):
+        if not outgoing.durable and name in (sender, outgoing.recipient):
+            bench.flying.remove((sender, outgoing))
 
 
 def restart(bench, name):
-    lose_live_letters(bench, name)
+    lose_live_messages(bench, name)
     bench.start(name)
     for dialler in TRIO[1:] if name == "hub" else [name]:
         bench.reconnect(dialler)
@@ -50,7 +50,7 @@ def test_a_party_restarted_in_a_solve_resumes_with_fresh_masks_and_keys(name):
 def test_the_coordinator_restarts_while_ready_is_in_flight(ready_arrives):
     bench = Bench("sealed").start().run(until="01-ready")
     if not ready_arrives:
-        lose_live_letters(bench, "hub")
+        lose_live_messages(bench, "hub")
     bench.start("hub")
     for name in TRIO[1:]:
         bench.reconnect(name)
@@ -71,7 +71,7 @@ def test_a_worker_killed_alone_is_replaced(name):
 def test_connections_that_keep_dropping_do_not_count_as_failures():
     bench = in_a_solve()
     for _ in range(7):
-        lose_live_letters(bench, "keeper")
+        lose_live_messages(bench, "keeper")
         bench["hub"].connected("keeper")
         # Posted on the new connection, after a gap, before the dialler's party has heard of it.
         session = bench.workers["keeper"][-1].session
@@ -93,8 +93,8 @@ def test_a_worker_that_keeps_failing_ends_in_its_reason():
 
 def test_replayed_and_malformed_live_messages_do_no_harm():
     bench = in_a_solve()
-    for letter in bench.sent("01-session") + bench.sent("01-solve"):
-        bench.deliver(letter)
+    for outgoing in bench.sent("01-session") + bench.sent("01-solve"):
+        bench.deliver(outgoing)
     header = FRAME_MAGIC + bench.workers["hub"][-1].session
     with pytest.raises(ProtocolError, match="wrongly addressed"):
         bench["hub"].receive(header + b"\1\7 frame")
@@ -106,7 +106,7 @@ def test_replayed_and_malformed_live_messages_do_no_harm():
 
 def test_the_ledger_counts_every_frame_even_of_a_solve_that_was_cut_short():
     bench = in_a_solve()
-    lose_live_letters(bench, "keeper")
+    lose_live_messages(bench, "keeper")
     bench.reconnect("keeper")
     bench.run().assert_finished()
     for name in TRIO[1:]:
@@ -130,7 +130,7 @@ def test_a_solve_is_in_the_ledger_before_its_worker_has_the_job(monkeypatch):
     bench.run().assert_finished()
     again = jobs["hub"] - bench["hub"].result.rounds
     entries, _ = ledger.read(bench.stores["hub"], bench.identities["hub"].card)
-    seen = answers([account_of(bench.lock, "hub", entries)], [])[-2]
+    seen = answers([summarise_study(bench.lock, "hub", entries)], [])[-2]
     assert seen.attention and f"begun again {again} time" in seen.detail
 
 

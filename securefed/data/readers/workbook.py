@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from securefed.data.table import (
+from securefed.data.readers.table import (
     HEADER_SEARCH_ROWS,
     Piece,
     RawTable,

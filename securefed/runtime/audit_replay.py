@@ -17,24 +17,24 @@ from securefed.crypto.identity import Identity
 from securefed.crypto.masks import MaskKey, PairwiseMasks
 from securefed.data import SiteData, specify
 from securefed.errors import ProtocolError, SetupError
-from securefed.federation.course import Course, describe_quantities
-from securefed.federation.post import Post
+from securefed.federation.message_store import MessageStore
+from securefed.federation.run_state import RunState, describe_quantities
 from securefed.runtime.freezing import FilePath
 from securefed.stats.rounds import Round
 from securefed.stats.site import Site
 from securefed.store import Store
 from securefed.study.lock import Lock
 from securefed.transport.folder import FolderMailbox
-from securefed.transport.mailbox import Arrival, Letter
+from securefed.transport.mailbox import Arrival, OutgoingMessage
 
 
 @dataclass(frozen=True)
-class Letters:
-    """One study's letters in a folder."""
+class FolderMessages:
+    """One study's messages in a folder."""
 
     lock: Lock
     incoming: list[bytes]
-    outgoing: dict[str, bytes]  # by file name, which alone says who wrote a sealed letter
+    outgoing: dict[str, bytes]  # by file name, which alone says who wrote a sealed message
 
 
 def _addressed_to(folder: Path, lock: Lock, name: str) -> list[bytes]:
@@ -45,7 +45,7 @@ def _addressed_to(folder: Path, lock: Lock, name: str) -> list[bytes]:
     return [arrival for arrival in arrivals if isinstance(arrival, bytes)]
 
 
-def collect(via: FilePath, locks: Iterable[Lock], name: str) -> list[Letters]:
+def collect(via: FilePath, locks: Iterable[Lock], name: str) -> list[FolderMessages]:
     folder = Path(via)
     if not folder.is_dir():
         raise SetupError(
@@ -60,17 +60,19 @@ def collect(via: FilePath, locks: Iterable[Lock], name: str) -> list[Letters]:
         coordinator = lock.roster.coordinator
         for peer in lock.roster.parties if name == coordinator else [coordinator]:
             for sealed in _addressed_to(folder, lock, peer) if peer != name else ():
-                start, _, ending = own.path_of(Letter(peer, "", sealed)).name.rpartition("__")
+                start, _, ending = own.path_of(OutgoingMessage(peer, "", sealed)).name.rpartition(
+                    "__"
+                )
                 if by_ending.get(ending, "").startswith(f"{start}_"):
                     outgoing[by_ending[ending]] = sealed
-        found.append(Letters(lock, _addressed_to(folder, lock, name), outgoing))
+        found.append(FolderMessages(lock, _addressed_to(folder, lock, name), outgoing))
     return found
 
 
-def judge_mailbox(found: Sequence[Letters], identity: Identity, verifier: Verifier) -> Proof:
+def judge_mailbox(found: Sequence[FolderMessages], identity: Identity, verifier: Verifier) -> Proof:
     count = sum(len(each.incoming) + len(each.outgoing) for each in found)
     if not count:
-        needs = "The folder holds no letter of a study known here. Check it, and give the lock."
+        needs = "The folder holds no message of a study known here. Check it, and give the lock."
         return Proof("mailbox", needs, (needs,))
     receipts = (
         (each.lock, signed)
@@ -80,11 +82,11 @@ def judge_mailbox(found: Sequence[Letters], identity: Identity, verifier: Verifi
     proof = verifier.receipts("mailbox", "in the folder", receipts)
     outgoing = {file: sealed for each in found for file, sealed in each.outgoing.items()}
     unlisted = [
-        f"The folder holds {file}, a letter in this party's name that the ledger does not list."
+        f"The folder holds {file}, a message in this party's name that the ledger does not list."
         for file, sealed in sorted(outgoing.items())
         if not verifier.has_sent(sealed)
     ]
-    shows = f"The ledger lists the {amount(len(outgoing), 'letter')} there in this party's name."
+    shows = f"The ledger lists the {amount(len(outgoing), 'message')} there in this party's name."
     return replace(proof, shows=f"{proof.shows} {shows}", faults=(*proof.faults, *unlisted))
 
 
@@ -94,27 +96,33 @@ def _alike(current: Round, again: Array, kept: Array) -> bool:
     return len(kept) == current.size and bool((np.abs(again - kept) <= slack).all())
 
 
-def _masked_digest(post: Post, course: Course, numbers: Array) -> str:
-    keys = {site: course.approvals[site].field("mask_key", bytes) for site in post.roster.sites}
-    masks = PairwiseMasks(post.name, MaskKey.from_bytes(post.kept("mask key") or b""), keys)
-    return hashlib.sha256(course.summation.conceal(numbers, masks, course.context)).hexdigest()
+def _masked_digest(messages: MessageStore, run_state: RunState, numbers: Array) -> str:
+    keys = {
+        site: run_state.approvals[site].field("mask_key", bytes) for site in messages.roster.sites
+    }
+    masks = PairwiseMasks(messages.name, MaskKey.from_bytes(messages.kept("mask key") or b""), keys)
+    return hashlib.sha256(
+        run_state.summation.conceal(numbers, masks, run_state.context)
+    ).hexdigest()
 
 
-def _replay(post: Post, sent: dict[int, Entry], statistics: Site) -> Iterator[str]:
+def _replay(messages: MessageStore, sent: dict[int, Entry], statistics: Site) -> Iterator[str]:
     """Follow the stored openings, and take each round that is reached out of `sent`."""
-    course = Course(post, specify(post.lock.study))
-    repeatable = post.lock.study.protocol == "envelope"
-    while course.follow() and (current := course.round):
-        number = course.number
+    run_state = RunState(messages, specify(messages.lock.study))
+    repeatable = messages.lock.study.protocol == "envelope"
+    while run_state.follow() and (current := run_state.round):
+        number = run_state.number
         if (entry := sent.pop(number, None)) is None:
             continue
-        stored = post.kept(f"numbers/{number}") or b""
+        stored = messages.kept(f"numbers/{number}") or b""
         kept = np.frombuffer(stored, ">f8", len(stored) // 8).astype(float)
         if entry.details["quantities"] != describe_quantities(current):
             yield f"Entry {entry.number} lists other quantities than round {number} declares."
         elif not _alike(current, current.contribute(statistics)[0], kept):
             yield f"The sums kept from round {number} are not what these data give."
-        elif repeatable and _masked_digest(post, course, kept) != entry.details["part_sha256"]:
+        elif (
+            repeatable and _masked_digest(messages, run_state, kept) != entry.details["part_sha256"]
+        ):
             yield f"The sums kept from round {number} are not those of entry {entry.number}."
 
 
@@ -145,7 +153,7 @@ def recompute(
         return Proof("sums", shows, (f"{rows.label} is not the data that this study was given.",))
     faults: list[str] = []
     try:
-        faults.extend(_replay(Post(lock, identity, copy), sent, statistics))
+        faults.extend(_replay(MessageStore(lock, identity, copy), sent, statistics))
     except (ProtocolError, SetupError, ValueError) as error:
         faults.append(f"The stored study cannot be replayed: {error}")
     if sent:

@@ -2,10 +2,10 @@
 
 Invariants:
 - `send` is the only way out, and it writes the ledger entry and the outbox in one transaction
-  before the letter can be taken.
+  before the message can be taken.
 - A slot (run, round, kind, peer) is written once. A retry sends the same bytes; a second,
   different message for a slot is refused.
-- Memory changes only once the store has, so a letter that was rolled back never leaves.
+- Memory changes only once the store has, so a message that was rolled back never leaves.
 - Whatever `get` returns was signed by that sender, for this party, study and run. Messages
   of other runs are filed, since the start of theirs may yet come, but are not returned.
 """
@@ -26,14 +26,14 @@ from securefed.federation import kinds
 from securefed.federation.kinds import LIVE, NOTICES, time_of
 from securefed.store import Store
 from securefed.study.lock import Lock
-from securefed.transport.mailbox import Letter
+from securefed.transport.mailbox import OutgoingMessage
 
 
 def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-class Post:
+class MessageStore:
     def __init__(self, lock: Lock, identity: Identity, store: Store) -> None:
         self.lock, self.identity, self.store = lock, identity, store
         self.name, self.roster = identity.name, lock.roster
@@ -134,8 +134,10 @@ class Post:
             if recipient == self.name:
                 self._file(message, sealed)
             else:
-                letter = Letter(recipient, f"{round_:02d}-{kind}", sealed, kind not in LIVE)
-                self.store.on_commit(lambda: self._pending.append(letter))
+                outgoing = OutgoingMessage(
+                    recipient, f"{round_:02d}-{kind}", sealed, kind not in LIVE
+                )
+                self.store.on_commit(lambda: self._pending.append(outgoing))
 
     def broadcast(
         self, kind: str, round_: int, body: dict[str, Any], run: bytes | None = None
@@ -145,20 +147,22 @@ class Post:
             for party in self.roster.parties:
                 self.send(kind, round_, party, body, run=run)
 
-    def outbox(self, recipient: str = "") -> list[Letter]:
-        """This run's durable letters and the latest notice of each kind, to one party or all."""
-        ending, letters = f"/{recipient}" if recipient else "", {}
+    def outbox(self, recipient: str = "") -> list[OutgoingMessage]:
+        """This run's durable messages and the latest notice of each kind, to one party or all."""
+        ending, messages = f"/{recipient}" if recipient else "", {}
         slots = [slot.split("/") for slot in self._sent if slot.endswith(ending)]
         for slot in sorted(slots, key=lambda slot: (slot[2].partition("@")[2], slot)):
             run, round_, kind, peer = slot[2:]
             if peer != self.name and (kind in NOTICES or run == self.run.hex()):
-                letter = Letter(peer, f"{int(round_):02d}-{kind}", self._stored("/".join(slot)))
-                letters[peer, kind if kind in NOTICES else letter.label] = letter
-        return list(letters.values())
+                message = OutgoingMessage(
+                    peer, f"{int(round_):02d}-{kind}", self._stored("/".join(slot))
+                )
+                messages[peer, kind if kind in NOTICES else message.label] = message
+        return list(messages.values())
 
-    def take(self) -> list[Letter]:
-        letters, self._pending = self._pending, []
-        return letters
+    def take(self) -> list[OutgoingMessage]:
+        messages, self._pending = self._pending, []
+        return messages
 
     def _stored(self, slot: str) -> bytes:
         return self.store.get(slot) or b""

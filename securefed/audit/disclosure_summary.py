@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from securefed.audit.account import StudyAccount
+from securefed.audit.ledger_summary import StudySummary
 from securefed.audit.verification import Proof
 from securefed.audit.wording import amount
 
@@ -18,7 +18,7 @@ class Answer:
     attention: bool = False
 
 
-def _shared(studies: Sequence[StudyAccount], sentence: Callable[[StudyAccount], str]) -> str:
+def _shared(studies: Sequence[StudySummary], sentence: Callable[[StudySummary], str]) -> str:
     """What holds for every study, or where to look if they differ."""
     sentences = {sentence(study) for study in studies}
     return (
@@ -36,7 +36,7 @@ def _record(proofs: Sequence[Proof]) -> Answer:
     return Answer(question, "Yes.", f"Checked: {passed}." + f" Not checked: {left}." * bool(left))
 
 
-def _rows(studies: Sequence[StudyAccount], verified: bool) -> Answer:
+def _rows(studies: Sequence[StudySummary], verified: bool) -> Answer:
     question = "Did any patient's row leave?"
     if not verified:
         return Answer(
@@ -47,7 +47,7 @@ def _rows(studies: Sequence[StudyAccount], verified: bool) -> Answer:
     return Answer(question, "No.", "securefed can send only the sums that the plan declares.")
 
 
-def _left(studies: Sequence[StudyAccount]) -> Answer:
+def _left(studies: Sequence[StudySummary]) -> Answer:
     rounds = [each for study in studies for each in study.rounds if each.sent]
     messages = sum(study.messages for study in studies)
     size = sum(study.bytes for study in studies)
@@ -72,12 +72,12 @@ def _left(studies: Sequence[StudyAccount]) -> Answer:
     return Answer("What did leave?", short, detail * bool(messages), bool(published))
 
 
-def _readers(studies: Sequence[StudyAccount]) -> Answer:
+def _readers(studies: Sequence[StudySummary]) -> Answer:
     short = "No single party could decrypt a site's own sums."
     return Answer("Who could read it?", short, _shared(studies, lambda s: s.exposure.totals))
 
 
-def _inference(studies: Sequence[StudyAccount]) -> Answer:
+def _inference(studies: Sequence[StudySummary]) -> Answer:
     detail = _shared(studies, lambda study: study.exposure.opened)
     if pairs := any(study.exposure.two_sites for study in studies):
         detail += (
@@ -87,14 +87,14 @@ def _inference(studies: Sequence[StudyAccount]) -> Answer:
     return Answer("What could be worked out?", "The results over all sites.", detail, pairs)
 
 
-def _collusion(studies: Sequence[StudyAccount]) -> Answer:
+def _collusion(studies: Sequence[StudySummary]) -> Answer:
     fewest = min(study.colluders for study in studies)
     short = f"It takes {fewest} parties together to decrypt a site's own sums."
     detail = _shared(studies, lambda study: study.exposure.coalition)
     return Answer("What if parties collude?", short, detail)
 
 
-def _seen(studies: Sequence[StudyAccount]) -> Answer:
+def _seen(studies: Sequence[StudySummary]) -> Answer:
     plain = sum(bool(r.seen) for s in studies if s.protocol != "sealed" for r in s.rounds)
     sealed = sum(bool(r.seen) for s in studies if s.protocol == "sealed" for r in s.rounds)
     short = f"The totals over all sites, in {amount(plain, 'round')}." if plain else "No totals."
@@ -107,7 +107,7 @@ def _seen(studies: Sequence[StudyAccount]) -> Answer:
     return Answer("What did this party open?", short, detail, bool(again))
 
 
-def _waivers(studies: Sequence[StudyAccount]) -> Answer:
+def _waivers(studies: Sequence[StudySummary]) -> Answer:
     waivers = [f"{w['rule']} in {s.name} (“{w['reason']}”)" for s in studies for w in s.waivers]
     question = "Was any rule waived?"
     loose = ", ".join(f"{rule} in {s.name}" for s in studies for rule in s.loosened)
@@ -119,7 +119,7 @@ def _waivers(studies: Sequence[StudyAccount]) -> Answer:
     return Answer(question, f"Yes: {amount(len(waivers), 'waiver')}.", detail, True)
 
 
-def answers(studies: Sequence[StudyAccount], proofs: Sequence[Proof]) -> list[Answer]:
+def answers(studies: Sequence[StudySummary], proofs: Sequence[Proof]) -> list[Answer]:
     record = _record(proofs)
     found = [record, _rows(studies, not record.attention), _left(studies)]
     if begun := [study for study in studies if study.rounds]:

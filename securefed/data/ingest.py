@@ -7,18 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from securefed.data.cluster import ClusterStore, PartitionedTable
-from securefed.data.columns import ColumnRule
-from securefed.data.design import Design, StoredRows, whole_block
-from securefed.data.findings import Findings
+from securefed.data.cleaning.columns import ColumnRule
+from securefed.data.cleaning.findings import Findings
+from securefed.data.cleaning.type_inference import TypeInference
+from securefed.data.design.blocks import Design, StoredRows, whole_block
+from securefed.data.readers.dask_frames import DaskStore, PartitionedTable
+from securefed.data.readers.sources import PathLike, Source, mapping_for, open_table, reading
+from securefed.data.readers.table import Piece, Wanted
 from securefed.data.site import SiteData
-from securefed.data.sources import PathLike, Source, mapping_for, open_table, reading
-from securefed.data.specification import specify
-from securefed.data.stores import Chunk, LocalStore, Store
-from securefed.data.survey import Survey
-from securefed.data.table import Piece, Wanted
+from securefed.data.stores import Chunk, ChunkStore, LocalStore
 from securefed.errors import DataError
 from securefed.stats.rows import MemoryRows, Rows
+from securefed.study.compilation import specify
 from securefed.study.models import Models
 from securefed.study.plan import Study
 from securefed.study.text import listing, name_key, nearest, printable, quote, suggestion
@@ -31,7 +31,7 @@ _ENCODING = (
 )
 
 
-class Intake:
+class Ingestion:
     """Call `clean`, then `finish`, which raises one error with everything that is wrong."""
 
     def __init__(self, study: Study, source: Source, mapping: PathLike | None, label: str) -> None:
@@ -40,7 +40,7 @@ class Intake:
         self._wanted = Wanted(self.models.columns, self._mapping)
         with reading(label):
             self.table = open_table(source, self._wanted)
-            self.survey = Survey(self.table, self._mapping)
+            self.types = TypeInference(self.table, self._mapping)
         if not self.table.found:
             raise DataError(
                 f"{label}: none of the study's columns ({listing(self.models.columns)}) is there. "
@@ -49,7 +49,7 @@ class Intake:
             )
         self.findings = Findings()
         self.errors: list[str] = []
-        self._store: Store = LocalStore(may_spill=False)
+        self._store: ChunkStore = LocalStore(may_spill=False)
 
     @property
     def undecided(self) -> list[str]:
@@ -60,7 +60,7 @@ class Intake:
         return [name for name in self.table.found if name not in settled]
 
     def refuse_undeclared(self, name: str) -> None:
-        words = self.survey.words(name)
+        words = self.types.words(name)
         shown = json.dumps(words if len(words) <= 20 else [*words[:3], "..."], ensure_ascii=False)
         key = name if name.isascii() and name.isidentifier() else f'"{name}"'
         labelled = " To read its codes as numbers, set value_labels = false in the mapping file."
@@ -75,9 +75,9 @@ class Intake:
     def clean(self, inferred: set[str], skipped: set[str]) -> None:
         """Read every row, once."""
         rules = [self._rule(name, inferred) for name in self.table.found if name not in skipped]
-        notations = self.survey.notations([rule.name for rule in rules if rule.kind == "number"])
+        notations = self.types.notations([rule.name for rule in rules if rule.kind == "number"])
         rules = [replace(r, notation=notations.get(r.name, r.notation)) for r in rules]
-        self.survey.finish()
+        self.types.finish()
         clean = partial(_clean, rules)
         with reading(self.label):
             if isinstance(self.table, PartitionedTable):
@@ -93,12 +93,12 @@ class Intake:
 
     def _rule(self, name: str, inferred: set[str]) -> ColumnRule:
         study, role = self.models.study, self.models.binary.get(name)
-        rule = replace(self.survey.rule(name), role=role or "column", bounds=study.ranges.get(name))
+        rule = replace(self.types.rule(name), role=role or "column", bounds=study.ranges.get(name))
         if name in study.levels:
             rule = replace(rule, kind="levels", levels=study.levels[name])
         elif role or name in inferred:
             rule = replace(rule, kind="binary" if role else "words")
-        return self.survey.labelled(rule)
+        return self.types.labelled(rule)
 
     def problems(self, models: Models) -> list[str]:
         findings = self.findings
@@ -133,7 +133,7 @@ class Intake:
             raise self.fail(errors)
         rows: Rows = StoredRows(self._store, design)
         size = 8 * findings.kept * (len(design.x) + len(design.z) + len(self.table.found))
-        if size <= DESIGN_BYTES and not isinstance(self._store, ClusterStore):
+        if size <= DESIGN_BYTES and not isinstance(self._store, DaskStore):
             rows = MemoryRows(whole_block(self._store, design))
         return SiteData(
             self.label,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Census:
+class CellCounts:
     rows: int
     parameters: int  # of the larger model
     # Rows in each arm, outcome class and level, and on which each term rests, by description.

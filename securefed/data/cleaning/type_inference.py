@@ -9,10 +9,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from securefed.data.columns import ColumnRule, distinct, holds_numbers
+from securefed.data.cleaning.columns import ColumnRule, distinct, holds_numbers
+from securefed.data.cleaning.numbers import Notation, read_plainly, readings
 from securefed.data.mapping import SiteMapping
-from securefed.data.numbers import Notation, read_plainly, readings
-from securefed.data.table import Cells, RawTable
+from securefed.data.readers.table import Cells, RawTable
 from securefed.study.text import TRUTH, level_codes, level_key, spell
 
 # "flags" are true/false, which pandas and R take as numbers; "answers" are yes/no.
@@ -21,7 +21,7 @@ _SAMPLE_CELLS = 300
 _QUANTITY = re.compile(r"\W{0,3}\d")  # "$1,200", "72 kg", "2024-01-31"
 
 
-class Survey:
+class TypeInference:
     """Only these decisions rest on the first rows: every later cell is checked against them."""
 
     def __init__(self, table: RawTable, mapping: SiteMapping) -> None:

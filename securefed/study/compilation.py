@@ -2,10 +2,10 @@
 
 from securefed.errors import StudyError
 from securefed.stats.spec import Covariate, Spec, Term
-from securefed.study.checks import check_selections
 from securefed.study.models import Models
 from securefed.study.plan import Study
 from securefed.study.text import listing
+from securefed.study.validation import check_selections
 
 
 def columns_used(study: Study) -> tuple[str, ...]:

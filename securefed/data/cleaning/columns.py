@@ -13,9 +13,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from securefed.algebra import Array
-from securefed.data.findings import Findings, Issue
-from securefed.data.numbers import MISSING, Notation, read_plainly, readings
-from securefed.data.table import Cells, Piece, RowNumbers
+from securefed.data.cleaning.findings import Findings, Issue
+from securefed.data.cleaning.numbers import MISSING, Notation, read_plainly, readings
+from securefed.data.readers.table import Cells, Piece, RowNumbers
 from securefed.limits import MAX_LEVELS
 from securefed.study.text import PLAIN_NUMBER, TRUTH, level_codes, level_key, listing, quote, spell
 

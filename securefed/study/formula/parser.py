@@ -7,8 +7,14 @@ from typing import Any
 
 from securefed.errors import StudyError
 from securefed.limits import MAX_INTERACTION, MAX_TERMS
+from securefed.study.formula.variables import (
+    Token,
+    Variable,
+    parse_variable,
+    plain_column,
+    tokenize,
+)
 from securefed.study.text import quote
-from securefed.study.variables import Token, Variable, parse_variable, plain_column, tokenize
 
 _OPERATORS = ("+", "-", "*", "/", ":", "**", "^")
 _MOST_PRODUCTS = 50 * MAX_TERMS

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 
 from securefed.errors import StudyError
 from securefed.limits import MAX_TERMS
-from securefed.study.formula import Formula
+from securefed.study.formula.parser import Formula
+from securefed.study.formula.variables import Variable, plain_column
 from securefed.study.text import quote
-from securefed.study.variables import Variable, plain_column
 
 Levels: TypeAlias = Mapping[str, tuple[str, ...]]
 # A variable, and which of its levels or spline functions is meant (None for a number).

@@ -9,15 +9,15 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 import pandas as pd
 
-from securefed.data import cluster, typed
-from securefed.data.delimited import read_delimited
 from securefed.data.mapping import SiteMapping, load_settings
-from securefed.data.table import RawTable, Wanted
-from securefed.data.workbook import read_workbook
+from securefed.data.readers import dask_frames, typed
+from securefed.data.readers.delimited import read_delimited
+from securefed.data.readers.table import RawTable, Wanted
+from securefed.data.readers.workbook import read_workbook
 from securefed.errors import DataError, SecurefedError
 from securefed.study.settings import read_toml
 from securefed.study.text import printable
-from securefed.study.values import Table
+from securefed.study.values import SettingsTable
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Cluster:
     parquet_path: str | os.PathLike[str]
 
 
-class Frame(Protocol):
+class DataFrameLike(Protocol):
     """A pandas, Polars, Arrow or Dask frame."""
 
     @property
@@ -44,10 +44,10 @@ class Frame(Protocol):
 
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Source: TypeAlias = PathLike | Frame | Sql | Cluster
+Source: TypeAlias = PathLike | DataFrameLike | Sql | Cluster
 
 
-class _SourceFile(Table):
+class _SourceFile(SettingsTable):
     version: Literal[1] = 1
     url: str | None = None
     query: str | None = None
@@ -100,11 +100,11 @@ def open_table(source: Any, wanted: Wanted, folder: Path = Path()) -> RawTable:
     if isinstance(source, Sql):
         return typed.read_query(source.url, source.query, wanted, folder)
     if isinstance(source, Cluster):
-        return cluster.read_dataset(source.scheduler_address, str(source.parquet_path), wanted)
+        return dask_frames.read_dataset(source.scheduler_address, str(source.parquet_path), wanted)
     if isinstance(source, pd.DataFrame):
         return typed.read_frame(source, wanted)
     if hasattr(source, "to_delayed"):
-        return cluster.read_partitions(source, wanted)
+        return dask_frames.read_partitions(source, wanted)
     if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # a Polars LazyFrame
         source = source.collect()
     if hasattr(source, "__arrow_c_stream__"):

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from securefed._extras import require
-from securefed.data.table import (
+from securefed.data.readers.table import (
     Piece,
     RawTable,
     Wanted,

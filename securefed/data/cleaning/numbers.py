@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from securefed.algebra import Array
-from securefed.data.table import Cells
+from securefed.data.readers.table import Cells
 
 MISSING = frozenset(
     ["", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "(null)", "#null!", "none", "\\n"]

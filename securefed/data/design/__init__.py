@@ -1,0 +1,1 @@
+"""From cleaned columns to design rows, and their counts."""

@@ -1,0 +1,1 @@
+"""Files, frames and queries, read as pieces of uninterpreted cells."""

@@ -1,0 +1,1 @@
+"""Formulas: their terms, variables, splines and design columns."""
