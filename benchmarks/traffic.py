@@ -6,8 +6,8 @@ from benchmarks.standard_job import TARGETS, study_of, timed
 from securefed.crypto.masks import MaskKey, PairwiseMasks
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.summation import Summation, part_size
-from securefed.data import specify
-from securefed.stats.analysis import outline
+from securefed.stats.engine.schedule import outline
+from securefed.study.compilation import specify
 
 SITES = 1000
 ROUNDS_OF_EACH_STAGE = (1, 2, 1, 2, 1)  # as the standard job takes them

@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 
 from securefed.algebra import PlainAlgebra
-from securefed.stats.precision import InverseVariance
-from securefed.stats.rounds import Combiner
-from securefed.stats.site import Coefficients
+from securefed.stats.engine.rounds import Combiner
+from securefed.stats.fits.ivw import InverseVariance
+from securefed.stats.spec import Coefficients
 
 from .populations import APPENDIX_C1, APPENDIX_C2, Truth
 from .running import analyse, conclude, plan, table
@@ -88,7 +88,7 @@ def finite_samples(seed, replications, cells):
         for _ in range(replications):
             cohorts = _split(APPENDIX_C1.draw(random, n), sites)
             analysis = analyse(aipw, cohorts)
-            outcome_model = Coefficients(outcome=analysis.coefficients.outcome)
+            outcome_model = Coefficients(outcome=analysis.coefficients["outcome"])
             for name, effect, truth in (
                 ("mle", conclude(mle, cohorts, outcome_model).effect, coefficient),
                 ("ipw-mle", analyse(weighted, cohorts).outcome().effect, coefficient),
@@ -116,15 +116,18 @@ def double_robustness(seed, replications, n=20_000):
         found, beta, gamma = {}, {}, {}
         for key in covariates:
             analysis = analyse(plan("aipw", outcome[key], propensity[key], **settings), cohorts)
-            beta[key], gamma[key] = analysis.coefficients.outcome, analysis.coefficients.propensity
+            beta[key], gamma[key] = (
+                analysis.coefficients["outcome"],
+                analysis.coefficients["propensity"],
+            )
             found["aipw", key, key] = analysis.outcome()
             spec = plan("outcome-regression", outcome[key], **settings)
             found["regression", key] = conclude(spec, cohorts, Coefficients(outcome=beta[key]))
             spec = plan("ipw", "", propensity[key], **settings)
-            found["ipw", key] = conclude(spec, cohorts, Coefficients(gamma[key]))
+            found["ipw", key] = conclude(spec, cohorts, Coefficients(propensity=gamma[key]))
         for first, second in (("right", "wrong"), ("wrong", "right")):
             spec = plan("aipw", outcome[first], propensity[second], **settings)
-            at = Coefficients(gamma[second], beta[first])
+            at = Coefficients(propensity=gamma[second], outcome=beta[first])
             found["aipw", first, second] = conclude(spec, cohorts, at)
         for key, estimates in found.items():
             errors[key].append(1000 * abs(estimates.effect.estimate - ate))

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from securefed.report.inference import critical_value, risks_of
-from securefed.stats.analysis import analyse_in_the_clear
+from securefed.stats.engine.analysis import analyse_in_the_clear
 from securefed.stats.estimates import Estimate
-from securefed.stats.findings import findings
-from securefed.stats.site import Coefficients
+from securefed.stats.site.findings import findings
+from securefed.stats.spec import Coefficients
 
 from .populations import APPENDIX_C2, Population, Truth
 from .running import analyse, conclude, plan, sites_of, table
@@ -51,7 +51,7 @@ def _risks(label, estimates, truth):
 def unweighted_models(random):
     cohorts = _draw(random, ALIKE)
     both = analyse(plan("aipw", OUTCOME, PROPENSITY), cohorts).coefficients
-    gamma, beta = Coefficients(both.propensity), Coefficients(outcome=both.outcome)
+    gamma, beta = (Coefficients({model: both[model]}) for model in ("propensity", "outcome"))
     yield "mle", conclude(plan("mle", OUTCOME), cohorts, beta).effect, COEFFICIENT
     yield (
         "mle, ivw",
@@ -66,10 +66,10 @@ def unweighted_models(random):
         yield from _risks(f"aipw {name}", exact, truth)
         for label, spec, at in (
             (f"aipw {name}, fixed-weights or paper", replace(aipw, variance="paper"), both),
-            (f"ipw {name}", replace(aipw, estimator="ipw", outcome=()), gamma),
+            (f"ipw {name}", replace(aipw, estimator="ipw").with_terms(outcome=()), gamma),
             (
                 f"outcome-regression {name}",
-                replace(aipw, estimator="outcome-regression", propensity=()),
+                replace(aipw, estimator="outcome-regression").with_terms(propensity=()),
                 beta,
             ),
         ):

@@ -3,13 +3,14 @@
 import numpy as np
 
 from securefed.algebra import PlainAlgebra
-from securefed.stats.analysis import analyse_in_the_clear
-from securefed.stats.readout import read_sandwich
-from securefed.stats.rounds import Round
-from securefed.stats.rows import Block, MemoryRows
-from securefed.stats.site import Site
+from securefed.stats.engine.analysis import analyse_in_the_clear
+from securefed.stats.engine.rounds import Round
+from securefed.stats.estimates import Estimates
+from securefed.stats.options import uses_propensities
+from securefed.stats.outputs.effect import EffectAndVariance
+from securefed.stats.rows import Block, MemoryRows, ModelRows
+from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Spec, Term
-from securefed.stats.variance import Sandwich
 
 
 def plan(estimator, outcome="", propensity="", *, own="", tested="", **settings):
@@ -21,7 +22,8 @@ def plan(estimator, outcome="", propensity="", *, own="", tested="", **settings)
             for name in names.split()
         )
 
-    return Spec("w", "y", terms(outcome), terms(propensity), estimator=estimator, **settings)
+    designs = {"propensity": terms(propensity), "outcome": terms(outcome)}
+    return Spec("w", "y", designs, estimator=estimator, **settings)
 
 
 def sites_of(spec, cohorts):
@@ -31,12 +33,16 @@ def sites_of(spec, cohorts):
         n = len(columns["w"])
         x, z = (
             np.array([columns[term.name] for term in terms]).reshape(len(terms), n).T
-            for terms in (spec.outcome, spec.propensity)
+            for terms in map(spec.terms, ("outcome", "propensity"))
         )
-        arm = np.ones((n, sum(term.involves_treatment for term in spec.outcome)))
-        known = None if spec.propensity else columns["e"]
-        event = columns.get("event")
-        block = Block(columns["w"], columns["y"], x, z, arm, 0 * arm, None, event, known)
+        arm = np.ones((n, len(spec.involving_treatment("outcome"))))
+        is_known = uses_propensities(spec) and not spec.terms("propensity")
+        known = columns["e"][:, None] if is_known else None
+        models = {
+            "propensity": ModelRows(columns["w"], z, predictions=known),
+            "outcome": ModelRows(columns["y"], x, (0 * arm, arm), event=columns.get("event")),
+        }
+        block = Block(columns["w"], models, columns.get(spec.weights), columns.get(spec.cluster))
         sites.append(Site(spec, MemoryRows(block)))
     return sites
 
@@ -47,10 +53,10 @@ def analyse(spec, cohorts):
 
 def conclude(spec, cohorts, coefficients):
     """The last round alone, for a plan whose models another analysis has already fitted."""
-    step = Sandwich(spec, coefficients)
+    step = EffectAndVariance(spec, coefficients)
     last, sites = Round("effect and variance", (step,)), sites_of(spec, cohorts)
     opened = last.combine(sum(last.contribute(site)[0] for site in sites), PlainAlgebra())
-    return read_sandwich(step, opened, sum(site.n for site in sites))
+    return Estimates(n=sum(site.n for site in sites), rounds=1, **step.read(opened))
 
 
 def table(title, header, rows):

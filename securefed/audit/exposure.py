@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import combinations
 
-from securefed.stats.analysis import outline
+from securefed.stats.engine.schedule import outline
 from securefed.stats.spec import Spec
 from securefed.study.plan import Study
 from securefed.study.roster import OFFICES, Roster
@@ -75,7 +75,7 @@ def _totals(protocol: str, roster: Roster | None) -> tuple[str, str]:
 
 def _opens_totals(spec: Spec) -> bool:
     """The covariance of this fit is the inverse of one total, and the estimate gives the other."""
-    return spec.fit == "ivw" and spec.effect_is_coefficient and spec.release == "model"
+    return spec.is_meta_analysis and spec.effect_is_coefficient and spec.release == "model"
 
 
 def _two_sites(study: Study, spec: Spec) -> str:
@@ -86,14 +86,14 @@ def _two_sites(study: Study, spec: Spec) -> str:
         exact = ["its own coefficients and their covariance"]
     if study.diagnostics:
         exact.append("its baseline table and propensity bins, small counts included")
-    if any(term.tested for term in (*spec.outcome, *spec.propensity)):
+    if any(term.tested for terms in spec.designs.values() for term in terms):
         exact.append("how many standard errors apart the two sites' tested coefficients are")
     ways = []
     if study.release == "model":
         ways.append(
             'release = "effect" withholds the covariance matrix, though not the coefficients'
         )
-    if study.fit == "exact":
+    if spec.is_exact:
         ways.append('fit = "one-shot" opens one set of coefficients, not one for each round')
     return (
         "With two sites, each can compare the results with its own rows. It learns the other's "

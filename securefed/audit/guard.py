@@ -12,7 +12,7 @@ from securefed.audit.policy import Breach, Policy
 from securefed.crypto.identity import Card, Identity
 from securefed.data import SiteData
 from securefed.errors import DataError, PolicyError, ProtocolError
-from securefed.stats.cell_counts import Concentration
+from securefed.stats.cell_counts import Basis, Concentration
 from securefed.store import Store
 from securefed.study.lock import Lock
 from securefed.study.text import quote
@@ -24,7 +24,7 @@ class Guard(Protocol):
     def admit_study(self) -> None:
         """Called whenever the site starts or resumes."""
 
-    def admit_round(self, number: int, concentrations: Sequence[Concentration]) -> None:
+    def admit_round(self, number: int, basis: Sequence[Basis]) -> None:
         """Called before a round's numbers are encrypted."""
 
 
@@ -35,6 +35,12 @@ def judge_data(policy: Policy, data: SiteData) -> Iterator[Breach]:
 def judge_study(policy: Policy, lock: Lock, data: SiteData) -> Iterator[Breach]:
     yield from policy.judge_plan(lock.study.protocol, len(lock.roster.sites), data.columns)
     yield from judge_data(policy, data)
+
+
+def judge_round(
+    policy: Policy, data: SiteData, number: int, basis: Sequence[Basis]
+) -> Iterator[Breach]:
+    yield from policy.judge_round(number, [b for b in basis if isinstance(b, Concentration)])
 
 
 def waived_rules(store: Store, card: Card, study: str) -> set[str]:
@@ -112,8 +118,8 @@ class PolicyAdviser:
     def admit_study(self) -> None:
         self._note(judge_study(self.policy, self._lock, self._data))
 
-    def admit_round(self, number: int, concentrations: Sequence[Concentration]) -> None:
-        self._note(self.policy.judge_round(number, concentrations))
+    def admit_round(self, number: int, basis: Sequence[Basis]) -> None:
+        self._note(judge_round(self.policy, self._data, number, basis))
 
     def warnings(self) -> tuple[str, ...]:
         lead = "In a real study the default site policy would stop this site"
@@ -161,8 +167,8 @@ class PolicyEnforcer:
         near = self._history.judge(self.policy, self._data, lock.study.name, lock.roster.sites)
         self._enforce([*judge_study(self.policy, lock, self._data), *near])
 
-    def admit_round(self, number: int, concentrations: Sequence[Concentration]) -> None:
-        self._enforce(self.policy.judge_round(number, concentrations))
+    def admit_round(self, number: int, basis: Sequence[Basis]) -> None:
+        self._enforce(judge_round(self.policy, self._data, number, basis))
         if not self._history.pinned:
             cohort = CohortSketch(
                 self._lock.study.name, self._lock.roster.sites, self._data.sketch()

@@ -8,7 +8,6 @@ from securefed.audit.exposure import Exposure, exposure, fewest_colluders
 from securefed.audit.ledger import Entry
 from securefed.audit.policy import is_looser
 from securefed.audit.wording import amount
-from securefed.data import specify
 from securefed.study.describe import describe
 from securefed.study.lock import Lock
 
@@ -35,6 +34,11 @@ def in_words(entry: Entry) -> str:
     match entry.event:
         case "approved":
             return f"Approved the plan as {' and '.join(details['roles'])}."
+        case "software":
+            return f"Ran securefed {details['version']}."
+        case "started":
+            versions = "; ".join(f"{v} at {', '.join(at)}" for v, at in details["software"].items())
+            return f"Began the run. The parties joined with securefed {versions}."
         case "declined":
             return "Declined the plan."
         case "policy":
@@ -164,7 +168,7 @@ def summarise_study(lock: Lock, party: str, entries: Sequence[Entry]) -> StudySu
         _state(own),
         any(entry.event == "approved" for entry in own),
         tuple(describe(study)),
-        exposure(study, specify(study), lock.roster),
+        exposure(study, lock.spec, lock.roster),
         min(filter(None, colluders), default=1),
         len(sent),
         sum(details["bytes"] for details in sent),

@@ -11,14 +11,15 @@ from functools import partial
 import numpy as np
 
 from securefed.algebra import Array
-from securefed.stats.matrices import pseudo_inverse
+from securefed.stats.engine.matrices import pseudo_inverse
 from securefed.stats.rows import Block, Rows
 from securefed.stats.spec import Spec
 
 
 def _columns(further: list[int], block: Block) -> Array:
     """Both models' terms, one a row, since the last round multiplies one's by the other's."""
-    return np.vstack([np.ones(len(block)), block.treatment, block.x.T, block.z.T[further]])
+    outcome, propensity = (block.models[name].design.T for name in ("outcome", "propensity"))
+    return np.vstack([np.ones(len(block)), block.treatment, outcome, propensity[further]])
 
 
 def _products(further: list[int], block: Block) -> Array:
@@ -33,8 +34,8 @@ def _largest(further: list[int], inverse: Array, block: Block) -> float:
 
 
 def largest_leverage(spec: Spec, rows: Rows) -> float:
-    names = {term.name for term in spec.outcome}
-    further = [at for at, term in enumerate(spec.propensity) if term.name not in names]
+    names = {term.name for term in spec.terms("outcome")}
+    further = [at for at, term in enumerate(spec.terms("propensity")) if term.name not in names]
     products = rows.reduce(partial(_products, further), operator.add)
     if not np.isfinite(products).all():
         return 1.0

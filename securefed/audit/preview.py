@@ -9,9 +9,10 @@ import numpy as np
 from securefed.algebra import Array, PlainAlgebra
 from securefed.crypto.summation import part_size
 from securefed.errors import DataError
-from securefed.stats.analysis import Analysis, outline
-from securefed.stats.rounds import Opening, Quantity
-from securefed.stats.site import Site
+from securefed.stats.engine.analysis import Analysis
+from securefed.stats.engine.rounds import Opening, Quantity
+from securefed.stats.engine.schedule import outline
+from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Spec
 from securefed.study.plan import Study
 

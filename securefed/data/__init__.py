@@ -4,16 +4,13 @@ from securefed.data.draft import draft_study
 from securefed.data.preparation import prepare, prepare_all
 from securefed.data.readers.sources import Cluster, Source, Sql
 from securefed.data.site import SiteData
-from securefed.study.compilation import columns_used, specify
 
 __all__ = [
     "Cluster",
     "SiteData",
     "Source",
     "Sql",
-    "columns_used",
     "draft_study",
     "prepare",
     "prepare_all",
-    "specify",
 ]

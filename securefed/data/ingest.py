@@ -132,7 +132,7 @@ class Ingestion:
         if errors := self.problems(models):
             raise self.fail(errors)
         rows: Rows = StoredRows(self._store, design)
-        size = 8 * findings.kept * (len(design.x) + len(design.z) + len(self.table.found))
+        size = 8 * findings.kept * (len(design.terms) + len(self.table.found))
         if size <= DESIGN_BYTES and not isinstance(self._store, DaskStore):
             rows = MemoryRows(whole_block(self._store, design))
         return SiteData(

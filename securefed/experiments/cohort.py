@@ -10,9 +10,10 @@ from securefed.algebra import Array, Bits
 from securefed.data import Source, prepare_all
 from securefed.errors import DataError, StudyError
 from securefed.stats.rows import Block
-from securefed.stats.spec import MODELS, Index, ModelName, Spec, Term
+from securefed.stats.spec import Index, Spec, Term
 from securefed.study.models import Models
 from securefed.study.plan import Study
+from securefed.study.schema import MODELS
 from securefed.study.text import PLAIN_NUMBER, listing, quote, suggestion
 
 
@@ -35,29 +36,33 @@ class Cohort:
         self.warnings = list(data.warnings)
         self.shifted = {name: _values(name, data.spec, block, data.label) for name in shift}
 
-        terms = {model: _terms(study, data.spec, model, shift) for model in MODELS}
-        in_x = _independent(block.x, terms["outcome"], stratified=study.family == "cox")
-        in_z = _independent(block.z, terms["propensity"], stratified=False)
-        outcome = tuple(compress(terms["outcome"], in_x))
-        propensity = tuple(compress(terms["propensity"], in_z))
-        kept = {*outcome, *propensity}
+        terms = {model: _terms(study, data.spec, model, shift) for model in MODELS[::-1]}
+        designs, survival = {}, Models(study).family.is_survival
+        for model, given in terms.items():
+            design = block.models[model].design
+            used = _independent(design, given, stratified=survival and model == "outcome")
+            designs[model] = tuple(compress(given, used))
+            block = block.with_model(model, design=design[:, used])
+        kept = {term for each in designs.values() for term in each}
         if absent := dict.fromkeys(t.name for m in MODELS for t in terms[m] if t not in kept):
             self.warnings.append(
                 "These terms were left out, since in this cohort they are zero or follow from "
                 f"the others: {listing(absent)}."
             )
-        self._block = replace(block, x=block.x[:, in_x], z=block.z[:, in_z], covariates=None)
+        self._block = replace(block, covariates=None)
         plain = replace(data.spec, diagnostics=False, covariates=())
-        self.unrestricted = replace(plain, outcome=outcome, propensity=propensity)
-        self.restricted = replace(plain, outcome=_shared(outcome), propensity=_shared(propensity))
+        self.unrestricted = plain.with_terms(**designs)
+        self.restricted = plain.with_terms(**{m: _shared(each) for m, each in designs.items()})
 
     def take(self, rows: Index) -> Block:
-        arrays = {name: each for name, each in vars(self._block).items() if each is not None}
-        return Block(**{name: np.asfortranarray(each[rows]) for name, each in arrays.items()})
+        block = self._block[rows]
+        for name, model in block.models.items():
+            block = block.with_model(name, design=np.asfortranarray(model.design))
+        return block
 
 
 def _shared(terms: Sequence[Term]) -> tuple[Term, ...]:
-    return tuple(replace(term, own=False) for term in terms)
+    return tuple(replace(term, site_specific=False) for term in terms)
 
 
 def _values(name: str, spec: Spec, block: Block, label: str) -> Array:
@@ -73,14 +78,16 @@ def _values(name: str, spec: Spec, block: Block, label: str) -> Array:
     return lines @ np.array(levels if numeric else range(len(levels)), dtype=np.float64)
 
 
-def _terms(study: Study, spec: Spec, model: ModelName, shift: Sequence[str]) -> tuple[Term, ...]:
+def _terms(study: Study, spec: Spec, model: str, shift: Sequence[str]) -> tuple[Term, ...]:
     """Unless the study names site-specific terms, they are those of the shifted columns."""
     terms = spec.terms(model)
-    if not terms or any(term.own for name in MODELS for term in spec.terms(name)):
+    if not terms or any(term.site_specific for name in MODELS for term in spec.terms(name)):
         return terms
     # A site's own interaction with the treatment would change what the shared effect means.
     return tuple(
-        replace(term, own=not (column.columns.isdisjoint(shift) or term.involves_treatment))
+        replace(
+            term, site_specific=not (column.columns.isdisjoint(shift) or term.involves_treatment)
+        )
         for term, column in zip(terms, Models(study).layout(model), strict=True)
     )
 

@@ -13,11 +13,12 @@ from securefed.experiments.options import whole_number
 from securefed.experiments.sampling import PseudoSites
 from securefed.experiments.scores import BENCHMARKS, Comparison, Trial
 from securefed.limits import MAX_SITES
-from securefed.stats.analysis import analyse_in_the_clear
+from securefed.stats.engine.analysis import analyse_in_the_clear
 from securefed.stats.rows import Block, MemoryRows
-from securefed.stats.site import Site
-from securefed.stats.spec import MODELS, Spec, Term
+from securefed.stats.site.local_models import Site
+from securefed.stats.spec import Spec, Term
 from securefed.study.plan import Study
+from securefed.study.schema import MODELS
 
 _MANY_REPEATS = 5  # two sites that each draw half of an even cohort come to 1.4
 
@@ -77,7 +78,7 @@ def compare(
             "The study's learners and [sites.NAME] tables were not used: every method fitted its "
             "main formulas."
         )
-    own = {model: _own_terms(cohort.unrestricted.terms(model)) for model in MODELS}
+    own = {model: _own_terms(cohort.unrestricted.terms(model)) for model in MODELS[::-1]}
     return Comparison(
         estimator=study.estimator,
         n=cohort.n,
@@ -95,8 +96,10 @@ def compare(
 
 def _own_terms(terms: Sequence[Term]) -> tuple[str, ...]:
     """As `site_specific` would name them: a factor once, unless some of its levels are shared."""
-    shared = {term.group for term in terms if not term.own}
-    return tuple(dict.fromkeys(t.name if t.group in shared else t.group for t in terms if t.own))
+    shared = {term.group for term in terms if not term.site_specific}
+    return tuple(
+        dict.fromkeys(t.name if t.group in shared else t.group for t in terms if t.site_specific)
+    )
 
 
 def _methods(cohort: Cohort) -> dict[str, Spec]:

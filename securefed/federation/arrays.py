@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from securefed.errors import ProtocolError
-from securefed.stats.rounds import Opened
+from securefed.stats.engine.rounds import Opened
 
 _WIRE_TYPES = {"bits": "u1", "numbers": ">f8"}
 

@@ -4,7 +4,7 @@ from securefed.algebra import Algebra, Value
 from securefed.crypto.packing import pack, unpack
 from securefed.crypto.sealed.worker import serve
 from securefed.federation import arrays
-from securefed.stats.analysis import Analysis
+from securefed.stats.engine.analysis import Analysis
 from securefed.stats.spec import Spec
 
 

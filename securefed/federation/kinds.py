@@ -2,7 +2,7 @@
 
 from securefed.crypto.envelope import Message
 from securefed.errors import ProtocolError
-from securefed.stats.analysis import MAX_ROUNDS
+from securefed.stats.engine.schedule import MAX_ROUNDS
 from securefed.study.roster import Roster
 
 # Who may send each kind to the coordinator; None is anyone. The coordinator sends the others.

@@ -5,7 +5,9 @@ import binascii
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
+from securefed import version_1
 from securefed.audit.exposure import exposure
 from securefed.crypto import envelope
 from securefed.errors import ProtocolError
@@ -13,7 +15,7 @@ from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState
 from securefed.report.result import Result
 from securefed.report.storage import agree
-from securefed.stats.estimates import Estimate, SiteFindings
+from securefed.stats.estimates import Estimate, Estimates, SiteFindings
 from securefed.study.lock import Lock
 
 
@@ -30,6 +32,14 @@ def _published(messages: MessageStore, statements: list[bytes]) -> dict[str, Est
     return published
 
 
+def _as_signed(lock: Lock, estimates: Estimates) -> Estimates:
+    if lock.version > 1:
+        return estimates
+    fields = {"gap": estimates.gap, "variance": lock.study.variance}
+    sentences = tuple(version_1.WARNINGS[code].format(**fields) for code in estimates.findings)
+    return replace(estimates, findings=(), warnings=sentences)
+
+
 def _result(
     messages: MessageStore,
     run_state: RunState,
@@ -43,7 +53,7 @@ def _result(
         revealed.append(f"These sites chose to publish their own effect: {', '.join(published)}.")
     return Result(
         study,
-        run_state.analysis.outcome(),
+        _as_signed(messages.lock, run_state.analysis.outcome()),
         sites=messages.roster.sites,
         revealed=revealed,
         published=published,

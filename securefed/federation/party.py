@@ -9,9 +9,8 @@ import secrets
 from typing import Any
 
 from securefed.crypto.identity import Identity
-from securefed.data import specify
 from securefed.errors import PolicyError, SecurefedError, SetupError
-from securefed.federation import outcome
+from securefed.federation import compatibility, outcome
 from securefed.federation.coordinator import CoordinatorRole
 from securefed.federation.halts import Halts
 from securefed.federation.key_holder import KeyHolderRole
@@ -21,6 +20,7 @@ from securefed.federation.mpc_session import FRAME_MAGIC, MpcSession, StartWorke
 from securefed.federation.run_state import RunState
 from securefed.federation.site import SiteRole
 from securefed.report.result import Result
+from securefed.software import software_version
 from securefed.stats.estimates import SiteFindings
 from securefed.store import Store
 from securefed.study.lock import Lock
@@ -41,7 +41,7 @@ class Party:
         own_effect: bool = True,
     ) -> None:
         self.messages = messages = MessageStore(lock, identity, store)
-        self.run_state = RunState(messages, specify(lock.study))
+        self.run_state = RunState(messages, lock.spec)
         self.halts = Halts(messages, self.run_state)
         self.name, self._coordinator_name = identity.name, lock.roster.coordinator
         self._site, self._own_effect = site, own_effect
@@ -50,7 +50,7 @@ class Party:
         self._computes = bool(lock.roster.witness) and self.name in lock.roster.offices.values()
         self._start_worker = start_worker
         self.mpc_session: MpcSession | None = None
-        self._admitted = self.declined = False
+        self._software_checked = self._admitted = self.declined = False
         self.findings: SiteFindings | None = None
         self.result: Result | None = None
         self.error: SecurefedError | None = None
@@ -85,6 +85,7 @@ class Party:
         if self.result or self.error:
             return
         try:
+            self._check_software()
             while self.run_state.follow():
                 pass
             self._prepare()
@@ -93,7 +94,7 @@ class Party:
             self._finish()
             self.halts.lift()
             if not (self.result or self.error):
-                self.error = self.halts.news()
+                self.error = self.run_state.new_mismatch() or self.halts.news()
         except SetupError:
             raise  # this machine's fault, and the state may not have been saved: tell nobody
         except SecurefedError as error:
@@ -121,6 +122,39 @@ class Party:
         """Whether the study has ended here, with a result or with a model that has none."""
         return self.messages.has_sent("done", self.run_state.number, self._coordinator_name)
 
+    def _check_software(self) -> None:
+        """An upgrade since this party joined may have changed how it computes the study."""
+        messages, lock = self.messages, self.messages.lock
+        if self._software_checked or (kept := messages.kept("approval")) is None:
+            return
+        approval = messages.verified(kept, "approval", 0, self.name)
+        if not compatibility.is_compatible(lock, approval):
+            if messages.run:
+                raise SetupError(
+                    f"This study began here under securefed {compatibility.software_of(approval)}, "
+                    f"which computes it differently from this one ({software_version()}). Install "
+                    "that release to go on, or freeze the study anew."
+                )
+            self._send_approval(approval.body)
+        self._record_software()
+        self._software_checked = True
+
+    def _record_software(self) -> None:
+        messages, version = self.messages, software_version()
+        key = f"{messages.lock.digest.hex()}/software"
+        if messages.store.get(key) != version.encode():
+            with messages.store.transaction():
+                messages.ledger.append("software", {"version": version})
+                messages.store.put(key, version.encode())
+
+    def _send_approval(self, keys: dict[str, Any]) -> None:
+        messages = self.messages
+        with messages.store.transaction():
+            body = keys | compatibility.capabilities(messages.lock)
+            approval = messages.statement("approval", 0, body)
+            messages.keep("approval", approval)
+            messages.send("join", 0, self._coordinator_name, {"approval": approval})
+
     def _prepare(self) -> None:
         if self._admitted:
             return
@@ -140,11 +174,10 @@ class Party:
             keys: dict[str, Any] = {"nonce": secrets.token_bytes(16)}
             for role in (self._site, self._holder):
                 keys |= role.join(messages) if role else {}
-            approval = messages.statement("approval", 0, keys)
-            messages.keep("approval", approval)
             roles = messages.roster.roles(self.name)
             messages.ledger.append("approved", {"name": messages.lock.study.name, "roles": roles})
-            messages.send("join", 0, self._coordinator_name, {"approval": approval})
+            self._record_software()
+            self._send_approval(keys)
 
     def _act(self) -> bool:
         roles = (self._site, self._holder, self._coordinator)

@@ -50,8 +50,10 @@ def _waiting_for(party: Party) -> list[str]:
     return sorted({*missing_sites(messages, run_state), *absent}) or helpers
 
 
-def _lost_state(party: Party, waiting_for: list[str]) -> str:
+def _obstacle(party: Party, waiting_for: list[str]) -> str:
     messages, run_state = party.messages, party.run_state
+    if run_state.mismatch:
+        return run_state.mismatch
     if not run_state.is_settled:
         # Old files and a run that goes on without this home look the same from here.
         if messages.in_other_runs().isdisjoint(waiting_for):
@@ -80,7 +82,7 @@ def progress_of(party: Party) -> Progress:
         state = "failed" if run_state.analysis.failure else "finished"
         return Progress(state, run_state.number, title, (), (), "")
     waiting_for, stopped = _waiting_for(party), tuple(party.halts.stopped())
-    state, note = "running" if run_state.number else "joining", _lost_state(party, waiting_for)
+    state, note = "running" if run_state.number else "joining", _obstacle(party, waiting_for)
     return Progress(state, run_state.number, title, tuple(waiting_for), stopped, note)
 
 

@@ -2,7 +2,7 @@
 
 Invariants:
 - A run starts only from a signed approval of this lock by every party, this party's own fresh
-  one among them.
+  one among them, and only if all of them will compute it alike.
 - A later start replaces the run only until round 1 is opened, so starting again can ask a site,
   or the key holder, for nothing new.
 - A round follows from the plan and the earlier openings; nobody sends a request.
@@ -18,10 +18,10 @@ from securefed.crypto.packing import frame
 from securefed.crypto.paillier import PublicKey
 from securefed.crypto.summation import Summation
 from securefed.errors import ProtocolError
-from securefed.federation import arrays
+from securefed.federation import arrays, compatibility
 from securefed.federation.message_store import MessageStore
-from securefed.stats.analysis import Analysis
-from securefed.stats.rounds import Opened, Round
+from securefed.stats.engine.analysis import Analysis
+from securefed.stats.engine.rounds import Opened, Round
 from securefed.stats.spec import Spec
 
 
@@ -59,6 +59,8 @@ class RunState:
         self.context = b""
         self._summation: Summation | None = None
         self._approval: bytes | None = None
+        self.mismatch = ""  # why the latest start was not entered
+        self._mismatched_run = b""
         self._signed: list[bytes] = []  # the approvals of the present run
 
     @property
@@ -104,21 +106,39 @@ class RunState:
             start for start in self._messages.starts() if own and own in start.body["approvals"]
         ]
 
-    def _enter(self, start: Message) -> None:
+    def _enter(self, start: Message) -> bool:
         messages, signed = self._messages, start.body["approvals"]
         approvals = [messages.verified(each, "approval", 0, None) for each in signed]
         complete = tuple(approval.sender for approval in approvals) == messages.roster.parties
         if not complete or start.run != run_of(signed):
             raise ProtocolError("The coordinator's start does not hold every party's approval.")
+        self.mismatch = compatibility.mismatch(messages.lock, approvals)
+        if self.mismatch:
+            self._mismatched_run = start.run
+            return False
         self.approvals = {approval.sender: approval for approval in approvals}
         study, key = messages.lock.study, None
         if holder := messages.roster.key_holder:
             key = PublicKey.from_bytes(self.approvals[holder].field("key", bytes), study.key_bits)
         if start.run != messages.run:
-            messages.keep("run", start.run)
+            with messages.store.transaction():
+                messages.keep("run", start.run)
+                messages.ledger.append(
+                    "started", {"software": compatibility.by_software(approvals)}
+                )
         self._summation = Summation(study.protocol, len(messages.roster.sites), key)
         self._signed = signed
         messages.run, self.context = start.run, frame(messages.lock.digest, start.run)
+        return True
+
+    def new_mismatch(self) -> ProtocolError | None:
+        """It ends the command once. Run again, the party waits for the others to join anew."""
+        messages = self._messages
+        mark = f"{messages.lock.digest.hex()}/mismatch/{self._mismatched_run.hex()}"
+        if not self.mismatch or messages.store.get(mark) is not None:
+            return None
+        messages.store.put(mark, b"")
+        return ProtocolError(self.mismatch)
 
     def _start(self) -> bool:
         """Go back into the run that this party was in, or else into the latest."""
@@ -127,8 +147,7 @@ class RunState:
             starts = [start for start in starts if start.run == run][:1]
         if not starts or (self.number and starts[-1].run == run):
             return False
-        self._enter(starts[-1])
-        return True
+        return self._enter(starts[-1])
 
     def follow(self) -> bool:
         """Take the next step of the run, if its message has come."""

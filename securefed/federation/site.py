@@ -21,18 +21,18 @@ from securefed.data import SiteData
 from securefed.errors import DataError, ProtocolError, SecurefedError
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
-from securefed.stats.cell_counts import Concentration
+from securefed.stats.cell_counts import Basis
+from securefed.stats.engine.rounds import Round
 from securefed.stats.estimates import SiteFindings
-from securefed.stats.findings import effect_alone, findings
-from securefed.stats.rounds import Round
-from securefed.stats.site import Site
-from securefed.stats.spec import INTERCEPT, ModelName
+from securefed.stats.site.findings import effect_alone, findings
+from securefed.stats.site.local_models import Site
+from securefed.stats.spec import INTERCEPT
 from securefed.study.plan import Study
 
 
 def statistics_of(study: Study, data: SiteData, custom: Mapping[str, Any] | None = None) -> Site:
     """`study` is the plan as this site fits it; `custom` holds its own learners, by model."""
-    named: dict[ModelName, Any] = {
+    named: dict[str, Any] = {
         "propensity": study.propensity_learner,
         "outcome": study.outcome_learner,
     }
@@ -77,9 +77,7 @@ class SiteRole:
                 "I(x / 1e6), or set `clip` if some propensities are extreme."
             ) from None
 
-    def _contribute(
-        self, run_state: RunState, current: Round
-    ) -> tuple[Any, Sequence[Concentration]]:
+    def _contribute(self, run_state: RunState, current: Round) -> tuple[Any, Sequence[Basis]]:
         try:
             return current.contribute(self._statistics)
         except (LookupError, TypeError, ValueError, ArithmeticError) as error:
@@ -99,11 +97,11 @@ class SiteRole:
         )
         if current is None or messages.has_sent("contribution", number, coordinator):
             return False
-        numbers, concentrations = self._contribute(run_state, current)
+        numbers, basis = self._contribute(run_state, current)
         if (earlier := messages.kept(f"numbers/{number}")) is not None:
             numbers = np.frombuffer(earlier, ">f8").astype(float)
         body = {"part": self._conceal(messages, run_state, current, numbers)}
-        self.guard.admit_round(number, concentrations)
+        self.guard.admit_round(number, basis)
         details = {"title": current.title, "quantities": describe_quantities(current)}
         details["part_sha256"] = hashlib.sha256(body["part"]).hexdigest()
         own = number == 1 and self.guard.policy.publish_effect and effect_alone(self._statistics)

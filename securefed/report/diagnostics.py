@@ -1,4 +1,4 @@
-"""Balance and overlap: their tables, and OHDSI's two flags."""
+"""Balance and overlap: their tables, and OHDSI's two limits."""
 
 from __future__ import annotations
 
@@ -28,23 +28,6 @@ class DiagnosticTables:
 
 def is_unbalanced(line: Balance) -> bool:
     return line.smd_after is not None and abs(line.smd_after) > LARGEST_DIFFERENCE
-
-
-def flags(given: Diagnostics) -> list[str]:
-    found = []
-    unbalanced = [f"{b.name} ({b.smd_after:.3f})" for b in given.balance if is_unbalanced(b)]
-    if unbalanced:
-        found.append(
-            f"The arms differ by more than {LARGEST_DIFFERENCE} standard deviations after "
-            f"weighting in {', '.join(unbalanced)}. Confounding may remain: "
-            "reconsider the propensity model."
-        )
-    if given.equipoise is not None and given.equipoise < LEAST_EQUIPOISE:
-        found.append(
-            f"Equipoise is {given.equipoise:.3f}, under {LEAST_EQUIPOISE}: few patients could "
-            "plausibly have been in either arm, so the arms may not be comparable."
-        )
-    return found
 
 
 def tabulate(given: Diagnostics) -> DiagnosticTables:

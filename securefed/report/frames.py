@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import asdict, fields
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,44 +12,14 @@ from securefed.report.inference import Effect, Ratio, wald
 from securefed.stats.estimates import Estimate
 from securefed.study.text import printable
 
-if TYPE_CHECKING:
-    from securefed.report.result import Result, SiteResult
-
 
 def column(estimates: Iterable[Estimate], measure: str) -> pd.Series[float]:
     return pd.Series({e.name: getattr(wald(e), measure) for e in estimates}, dtype=float)
 
 
-def _long(rows: Iterable[tuple[str, Effect | Ratio | None]]) -> pd.DataFrame:
+def long_frame(rows: Iterable[tuple[str, Effect | Ratio | None]]) -> pd.DataFrame:
     records = [{"quantity": kind, "se": math.nan} | asdict(row) for kind, row in rows if row]
     return pd.DataFrame(records, columns=["quantity", *(field.name for field in fields(Effect))])
-
-
-def result_frame(result: Result) -> pd.DataFrame:
-    risks, estimates = result.risks, result.estimates
-    rows: list[tuple[str, Effect | Ratio | None]] = [
-        ("effect", result.effect),
-        ("ratio", result.ratio),
-        ("average effect", result.average_effect),
-    ]
-    if risks:
-        rows += [
-            ("risk if treated", risks.treated),
-            ("risk if untreated", risks.untreated),
-            ("ratio of risks", risks.ratio),
-        ]
-    rows += [("outcome coefficient", wald(term)) for term in estimates.coefficients]
-    rows += [("propensity coefficient", wald(term)) for term in estimates.propensity]
-    return _long(rows)
-
-
-def site_frame(site: SiteResult) -> pd.DataFrame:
-    own = [
-        (f"{model} coefficient", term)
-        for model, terms in site.coefficients.items()
-        for term in terms
-    ]
-    return _long([("own effect", site.effect), ("federated effect", site.federated), *own])
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:

@@ -9,17 +9,10 @@ from typing import TYPE_CHECKING
 
 from securefed.errors import StudyError
 from securefed.stats.estimates import Arms, Estimate
-from securefed.stats.spec import COEFFICIENT_ESTIMATORS
+from securefed.stats.options import ESTIMATORS, FAMILIES
 
 if TYPE_CHECKING:
     from securefed.study.plan import Study
-
-_RATIO_NAMES = {
-    ("binomial", "logit"): "odds ratio",
-    ("binomial", "log"): "risk ratio",
-    ("poisson", "log"): "rate ratio",
-    ("gamma", "log"): "mean ratio",
-}
 
 
 @dataclass(frozen=True)
@@ -92,16 +85,12 @@ def _exp(value: float) -> float:
 
 
 def effect_is_coefficient(study: Study) -> bool:
-    return study.estimator in COEFFICIENT_ESTIMATORS
+    return ESTIMATORS[study.estimator].effect_is_coefficient
 
 
 def ratio_name(study: Study) -> str | None:
     """What the exponential of the effect is called, if it means anything."""
-    if not effect_is_coefficient(study):
-        return None
-    if study.family == "cox":
-        return "hazard ratio"
-    return _RATIO_NAMES.get((study.family, study.link))
+    return FAMILIES[study.family].ratios.get(study.link) if effect_is_coefficient(study) else None
 
 
 def risks_of(arms: Arms) -> Risks:

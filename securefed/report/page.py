@@ -17,7 +17,7 @@ from securefed.report import methods, plots, tables, wording
 from securefed.study.text import printable
 
 if TYPE_CHECKING:
-    from securefed.report.result import Result
+    from securefed.report.content import ResultContent
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def stylesheet() -> Markup:
     return Markup((files("securefed.report") / "templates" / "style.css").read_text("utf-8"))
 
 
-def render(result: Result) -> str:
+def render(result: ResultContent) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("securefed.report"),
         autoescape=True,
@@ -56,7 +56,7 @@ def render(result: Result) -> str:
     )
 
 
-def _picture(result: Result, kind: str) -> Picture:
+def _picture(result: ResultContent, kind: str) -> Picture:
     def address(width: float) -> str:
         image = io.BytesIO()
         # Text is left to the browser, whose fonts cover more scripts. A fixed salt and no date

@@ -22,7 +22,7 @@ from securefed.stats.spec import INTERCEPT
 from securefed.study.text import printable
 
 if TYPE_CHECKING:
-    from securefed.report.result import Result
+    from securefed.report.content import ResultContent
 
 WIDE, NARROW = 7.5, 3.6  # inches
 _INK, _MUTED, _RULE, _ACCENT, _WARM = "#1c2730", "#5a6872", "#dde3e7", "#0b6670", "#b4570b"
@@ -48,7 +48,7 @@ class _Figure(Figure):
         return picture.getvalue()
 
 
-def draw(result: Result, kind: str, width: float = WIDE) -> Figure:
+def draw(result: ResultContent, kind: str, width: float = WIDE) -> Figure:
     if kind not in _KINDS:
         raise StudyError(f"There is no plot called {kind!r}. Choose from: {', '.join(_KINDS)}.")
     if reason := why_not(result, kind):
@@ -62,7 +62,7 @@ def draw(result: Result, kind: str, width: float = WIDE) -> Figure:
     return _figure(axes)
 
 
-def why_not(result: Result, kind: str) -> str | None:
+def why_not(result: ResultContent, kind: str) -> str | None:
     """What the result lacks for this plot, if anything."""
     checks = result.estimates.diagnostics
     if kind == "forest" and not any(effect for _, effect, _ in site_effects(result)):
@@ -160,7 +160,7 @@ def _log_axis(axes: Axes, left: float, right: float, most: int) -> None:
     axes.xaxis.set_minor_locator(NullLocator())
 
 
-def _forest(result: Result, axes: Axes) -> None:
+def _forest(result: ResultContent, axes: Axes) -> None:
     pooled = result.effect
     lines = [
         _Line(printable(name), effect, _SHARED)
@@ -180,7 +180,7 @@ def _forest(result: Result, axes: Axes) -> None:
     _name_axis(axes, f"{ratio.name if ratio else effect_name(result.study)}, 95% CI")
 
 
-def _coefficients(result: Result, axes: Axes) -> None:
+def _coefficients(result: ResultContent, axes: Axes) -> None:
     terms = [wald(term) for term in result.estimates.coefficients]
     shown = [term for term in terms if term.name != INTERCEPT] or terms
     lines = [
@@ -193,7 +193,7 @@ def _coefficients(result: Result, axes: Axes) -> None:
     _name_axis(axes, f"{ratio.name if ratio else 'coefficient'}, 95% CI")
 
 
-def _balance(result: Result, axes: Axes) -> None:
+def _balance(result: ResultContent, axes: Axes) -> None:
     assert result.estimates.diagnostics
     lines = [line for line in result.estimates.diagnostics.balance if line.smd_before is not None]
     _name_rows(axes, [printable(line.name) for line in lines])
@@ -211,7 +211,7 @@ def _balance(result: Result, axes: Axes) -> None:
     _legend(axes)
 
 
-def _overlap(result: Result, axes: Axes) -> None:
+def _overlap(result: ResultContent, axes: Axes) -> None:
     checks = result.estimates.diagnostics
     assert checks and checks.overlap
     step = 1 / len(checks.overlap[0])

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING
 
 from securefed.report.inference import effect_is_coefficient
 from securefed.stats.estimates import Stability
+from securefed.stats.options import FAMILIES, FITS
 from securefed.stats.spec import INTERCEPT
 from securefed.study.formula.layout import term_key
-from securefed.study.models import MODELS, Models, entries
+from securefed.study.models import Models, entries
 from securefed.study.plan import Study
+from securefed.study.schema import MODELS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +70,7 @@ def read_stability(study: Study, given: Sequence[Stability]) -> StabilityReport:
             f"The coefficient of {study.treatment} itself differs between sites. It cannot be "
             "site-specific, since it is the effect that the sites estimate together. To average "
             'effects that differ by site, use estimator = "aipw" with fit = "local"'
-            f"{not_cox if study.family == 'cox' else ''}."
+            f"{not_cox if FAMILIES[study.family].is_survival else ''}."
         )
     if differing and not guidance:
         guidance.append("Each site already fits its own coefficients for the terms that differ.")
@@ -123,12 +125,13 @@ def _can_move(study: Study, model: str, term: str) -> bool:
     if term_key(term) in map(term_key, own_terms(study, model)):
         return False
     if not effect_is_coefficient(study):
-        return study.fit not in ("local", "ivw")
-    return term != study.treatment if model == "outcome" else study.fit != "ivw"
+        return not FITS[study.fit].is_local
+    return term != study.treatment if model == "outcome" else not FITS[study.fit].is_local
 
 
 def _has_intercept(study: Study, model: str) -> bool:
-    return (model, study.family) != ("outcome", "cox") and Models(study).has(model, INTERCEPT)
+    has_baseline = model == "outcome" and FAMILIES[study.family].is_survival
+    return not has_baseline and Models(study).has(model, INTERCEPT)
 
 
 def _site_specific_line(study: Study, added: Mapping[str, Sequence[str]]) -> str:

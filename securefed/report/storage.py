@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass
 from functools import cache
 from pathlib import Path
@@ -9,11 +10,13 @@ from typing import Any, TypeVar
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
+from securefed import version_1
 from securefed.errors import DataError
 from securefed.stats.estimates import Estimate, Estimates, SiteFindings
+from securefed.study.schema import fits_version_1
 
 FORMAT = "securefed-result"
-VERSION = 1
+VERSION = 2  # a result that needs nothing newer is written as version 1
 _Part = TypeVar("_Part", Estimate, Estimates, SiteFindings)
 _REMEDY = "Use a file written by Result.save or by securefed's --json option."
 
@@ -53,9 +56,30 @@ def canonical(value: _Part) -> _Part:
     return converted
 
 
-def encode(record: Record) -> dict[str, Any]:
-    fields: dict[str, Any] = json.loads(_adapter(Record).dump_json(record))
+def encode(value: Shared | SiteFindings) -> dict[str, Any]:
+    kind: type = type(value)
+    fields: dict[str, Any] = json.loads(_adapter(kind).dump_json(value))
     return fields
+
+
+def _drop_unused(fields: dict[str, Any], always: frozenset[str]) -> bool:
+    """Leave out the newer fields that are empty, and say whether any is left."""
+    for name in fields.keys() - always:
+        if fields[name] is None or fields[name] == []:
+            del fields[name]
+    return not fields.keys() <= always
+
+
+def encode_shared(shared: Shared) -> tuple[int, dict[str, Any]]:
+    """The lowest version that can hold it, and its JSON. A new field changes no older result."""
+    fields = encode(shared)
+    estimates = fields["estimates"]
+    newer = [
+        not fits_version_1(shared.study),
+        _drop_unused(estimates, version_1.ESTIMATE_FIELDS),
+        _drop_unused(estimates["diagnostics"] or {}, version_1.DIAGNOSTIC_FIELDS),
+    ]
+    return VERSION if any(newer) else 1, fields
 
 
 def decode(document: object, source: str) -> Record:
@@ -65,9 +89,9 @@ def decode(document: object, source: str) -> Record:
     if type(version) is int and version > VERSION:
         raise DataError(
             f"{source} is a result of format version {version}, and this securefed reads "
-            f"version {VERSION}. Upgrade securefed to read it."
+            f"up to version {VERSION}. Upgrade securefed to read it."
         )
-    if version != VERSION:
+    if type(version) is not int or version < 1:
         raise damaged(source, "its format version is not valid")
     primary = {key: document[key] for key in ("shared", "local", "signature") if key in document}
     try:
@@ -113,6 +137,24 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value
+
+
+def _without_prose(key: str, value: Any) -> Any:
+    if key == "warnings" and isinstance(value, list):
+        return [type(each) for each in value]
+    if key == "e_value" and isinstance(value, dict):
+        return value | {"basis": ""}
+    return value
+
+
+def check_derived(document: Mapping[str, Any], derived: Mapping[str, Any], source: str) -> None:
+    """Other programs read the top level, which no signature covers: an edit must show here."""
+    for key, value in derived.items():
+        if key not in document and key not in version_1.DERIVED_KEYS:
+            continue  # written before that key existed
+        stored = _without_prose(key, document.get(key))
+        if key not in document or not agree(stored, _without_prose(key, value)):
+            raise damaged(source, f'"{key}" does not follow from its estimates')
 
 
 def agree(stored: object, derived: object) -> bool:

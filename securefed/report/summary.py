@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 from statsmodels.iolib.table import SimpleTable
 
 from securefed.report import tables
+from securefed.stats.options import FITS
 from securefed.study.text import printable
 
 if TYPE_CHECKING:
-    from securefed.report.result import Result
+    from securefed.report.content import ResultContent
 
 _WIDTH = 79
 
@@ -36,7 +37,7 @@ class Summary:
         return f"<pre>{html.escape(self._text)}</pre>"
 
 
-def summarise(result: Result) -> Summary:
+def summarise(result: ResultContent) -> Summary:
     line = result.stability.site_specific if result.stability else None
     warnings = [_wrap(warning, "- ") for warning in result.warnings]
     return Summary(
@@ -49,7 +50,7 @@ def summarise(result: Result) -> Summary:
             f"    {printable(line)}" if line else "",
             _grid(tables.sites(result)),
             # Where sites fit alone every term is their own, which would bury the rest.
-            "" if result.study.fit in ("local", "ivw") else _grid(tables.own_coefficients(result)),
+            "" if FITS[result.study.fit].is_local else _grid(tables.own_coefficients(result)),
             "\n".join(["Warnings", *warnings]) if warnings else "",
         ]
     )
@@ -66,7 +67,7 @@ def _wrap(text: str, lead: str = "") -> str:
     )
 
 
-def _facts(result: Result) -> str:
+def _facts(result: ResultContent) -> str:
     rows = tables.plan(result).rows
     width = max(len(key) for key, _ in rows) + 3
     lines = [_wrap(value, f"{key}:".ljust(width)) for key, value in rows]

@@ -22,11 +22,13 @@ from securefed.report.wording import (
     why_no_variances,
 )
 from securefed.stats.estimates import Balance
+from securefed.stats.options import adjustments, in_words
 from securefed.stats.spec import INTERCEPT
-from securefed.study.models import MODELS, Models
+from securefed.study.models import Models
+from securefed.study.schema import MODELS
 
 if TYPE_CHECKING:
-    from securefed.report.result import Result
+    from securefed.report.content import ResultContent
     from securefed.study.plan import Study
 
 Row = tuple[str, ...]
@@ -59,15 +61,14 @@ def learners(study: Study) -> str:
     return by_model({model: [name] for model, name in named.items() if name})
 
 
-def holds_every_site(result: Result) -> bool:
+def holds_every_site(result: ResultContent) -> bool:
     return set(result.local) == set(result.sites)
 
 
-def plan(result: Result) -> Table:
+def plan(result: ResultContent) -> Table:
     study, gap, models = result.study, result.estimates.gap, Models(result.study)
-    link = f"{study.ties} ties" if study.family == "cox" else f"{study.link} link"
-    estimand = "" if study.estimator == "mle" else f", {study.estimand.upper()}"
-    clip = study.clip if models.weighted else None
+    link = f"{study.ties} ties" if models.family.is_survival else f"{study.link} link"
+    estimand = f", {study.estimand.upper()}" if models.has_population else ""
     dropped = None
     if result.dropped is not None:
         where = "" if holds_every_site(result) else f" at {', '.join(result.local)}"
@@ -84,7 +85,7 @@ def plan(result: Result) -> Table:
         "Family": f"{study.family}, {link}" if "outcome" in models.fitted else study.family,
         "Propensity": "propensity" in models.fitted and study.propensity,
         "Known propensity": models.known_propensity,
-        "Clipping": clip and f"propensities to [{clip[0]}, {clip[1]}]",
+        **{a.label: in_words(a.summary, models.choices) for a in adjustments(models.choices)},
         "Learners": learners(study),
         "Own models at": ", ".join(study.sites),
         "Site-specific": site_specific(study),
@@ -100,7 +101,7 @@ def plan(result: Result) -> Table:
     return Table("Study", rows=tuple((key, str(value)) for key, value in lines.items() if value))
 
 
-def effect_caveat(result: Result) -> str | None:
+def effect_caveat(result: ResultContent) -> str | None:
     """With an interaction, the treatment's coefficient is not its effect on everyone."""
     treatment = result.study.treatment
     others = dict.fromkeys(
@@ -116,7 +117,7 @@ def effect_caveat(result: Result) -> str | None:
     )
 
 
-def effects(result: Result) -> Table:
+def effects(result: ResultContent) -> Table:
     study, risks, e_value = result.study, result.risks, result.e_value
     rows = [_row(sentence_case(effect_name(study)), result.effect)]
     notes = [caveat] if (caveat := effect_caveat(result)) else []
@@ -140,7 +141,7 @@ def effects(result: Result) -> Table:
     return Table(f"Effect of {study.treatment}", ("", *_MEASURES), tuple(rows), tuple(notes))
 
 
-def coefficients(result: Result) -> Table:
+def coefficients(result: ResultContent) -> Table:
     terms = [wald(term) for term in result.estimates.coefficients]
     header: Row = ("Term", *_MEASURES)
     rows = [_row(term.name, term) for term in terms]
@@ -154,12 +155,12 @@ def coefficients(result: Result) -> Table:
     return Table("Outcome model", header, tuple(rows), notes)
 
 
-def propensity(result: Result) -> Table:
+def propensity(result: ResultContent) -> Table:
     rows = tuple((term.name, number(term.estimate)) for term in result.estimates.propensity)
     return Table("Propensity model", ("Term", "Estimate"), rows)
 
 
-def stability(result: Result) -> Table:
+def stability(result: ResultContent) -> Table:
     title, report = "Stability across sites", result.stability
     if report is None:
         return Table(title)
@@ -184,7 +185,7 @@ def _arm_cell(line: Balance, arm: int) -> str:
     return f"{significant(line.mean[arm])} ({significant(line.sd[arm] if line.sd else None)})"
 
 
-def baseline(result: Result) -> Table:
+def baseline(result: ResultContent) -> Table:
     title, given = "Baseline by arm", result.estimates.diagnostics
     if given is None:
         return Table(title)
@@ -212,14 +213,14 @@ def baseline(result: Result) -> Table:
     return Table(title, header[:width], tuple(row[:width] for row in rows), tuple(notes))
 
 
-def site_effects(result: Result) -> list[tuple[str, Effect | None, bool]]:
+def site_effects(result: ResultContent) -> list[tuple[str, Effect | None, bool]]:
     """Each site whose own effect this machine could know, and whether the site published it."""
     known = {name: site.effect for name, site in result.local.items()}
     known |= {name: wald(effect) for name, effect in result.published.items()}
     return [(name, known[name], name in result.published) for name in result.sites if name in known]
 
 
-def sites(result: Result) -> Table:
+def sites(result: ResultContent) -> Table:
     title, ratio, known = "Effect by site", result.ratio, site_effects(result)
     if not any(effect for _, effect, _ in known):
         return Table(title)
@@ -241,7 +242,7 @@ def sites(result: Result) -> Table:
     )
 
 
-def own_coefficients(result: Result) -> Table:
+def own_coefficients(result: ResultContent) -> Table:
     rows = tuple(
         _row(f"{name}, {model}: {term.name}", term)
         for name, site in result.local.items()

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from securefed.report.inference import Effect, Ratio, effect_is_coefficient, ratio_name
+from securefed.stats.options import ESTIMATORS, FAMILIES, FITS
 
 if TYPE_CHECKING:
     from securefed.study.plan import Study
@@ -50,7 +51,7 @@ def sentence_case(text: str) -> str:
 
 
 def average_name(study: Study) -> str:
-    kind = "risk difference" if study.family == "binomial" else "mean difference"
+    kind = "risk difference" if FAMILIES[study.family].is_binary else "mean difference"
     return f"{kind} ({study.estimand.upper()})"
 
 
@@ -64,14 +65,15 @@ def effect_name(study: Study) -> str:
 
 def why_no_variances(study: Study) -> str:
     """Why a result lacks coefficients, or their covariance."""
-    if study.fit == "local":
-        return 'Under fit = "local" each site fits its own models, so no coefficient is shared.'
-    if study.fit == "ivw" and not effect_is_coefficient(study):
+    if FITS[study.fit].is_local and not effect_is_coefficient(study):
         return (
-            'Under fit = "ivw" only the sites\' effects are combined, so no coefficient is shared.'
+            f'Under fit = "{study.fit}" each site fits its own models and only their effects are '
+            "combined, so no coefficient is shared."
         )
-    if study.estimator == "ipw":
-        return 'The estimator "ipw" fits no outcome model, so it has no coefficients.'
+    if "outcome" not in ESTIMATORS[study.estimator].models:
+        return (
+            f'The estimator "{study.estimator}" fits no outcome model, so it has no coefficients.'
+        )
     if study.release == "effect":
         return (
             'The study has release = "effect", so only the variance of the effect was opened. '

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +16,13 @@ from securefed.audit.verification import Proof, Verifier, receipts_inside
 from securefed.audit.wording import amount
 from securefed.crypto.identity import Identity
 from securefed.crypto.masks import MaskKey, PairwiseMasks
-from securefed.data import SiteData, specify
+from securefed.data import SiteData
 from securefed.errors import ProtocolError, SetupError
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
 from securefed.runtime.freezing import FilePath
-from securefed.stats.rounds import Round
-from securefed.stats.site import Site
+from securefed.stats.engine.rounds import Round
+from securefed.stats.site.local_models import Site
 from securefed.store import Store
 from securefed.study.lock import Lock
 from securefed.transport.folder import FolderMailbox
@@ -106,9 +107,14 @@ def _masked_digest(messages: MessageStore, run_state: RunState, numbers: Array) 
     ).hexdigest()
 
 
+def _layout(quantities: list[dict[str, Any]]) -> list[tuple[str, int]]:
+    """Without their meanings, which another release may word differently."""
+    return [(quantity["name"], quantity["numbers"]) for quantity in quantities]
+
+
 def _replay(messages: MessageStore, sent: dict[int, Entry], statistics: Site) -> Iterator[str]:
     """Follow the stored openings, and take each round that is reached out of `sent`."""
-    run_state = RunState(messages, specify(messages.lock.study))
+    run_state = RunState(messages, messages.lock.spec)
     repeatable = messages.lock.study.protocol == "envelope"
     while run_state.follow() and (current := run_state.round):
         number = run_state.number
@@ -116,7 +122,7 @@ def _replay(messages: MessageStore, sent: dict[int, Entry], statistics: Site) ->
             continue
         stored = messages.kept(f"numbers/{number}") or b""
         kept = np.frombuffer(stored, ">f8", len(stored) // 8).astype(float)
-        if entry.details["quantities"] != describe_quantities(current):
+        if _layout(entry.details["quantities"]) != _layout(describe_quantities(current)):
             yield f"Entry {entry.number} lists other quantities than round {number} declares."
         elif not _alike(current, current.contribute(statistics)[0], kept):
             yield f"The sums kept from round {number} are not what these data give."

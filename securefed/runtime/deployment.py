@@ -12,7 +12,7 @@ from securefed._files import write_atomically
 from securefed.audit.exposure import exposure
 from securefed.audit.guard import PolicyEnforcer
 from securefed.crypto.identity import Identity
-from securefed.data import Source, prepare, specify
+from securefed.data import Source, prepare
 from securefed.errors import StudyError
 from securefed.federation.party import Party
 from securefed.federation.progress import progress_of, unconfirmed
@@ -45,7 +45,7 @@ def plan_in_words(lock: Lock, name: str) -> str:
         [
             *describe(lock.study),
             "",
-            *exposure(lock.study, specify(lock.study), roster).sentences(),
+            *exposure(lock.study, lock.spec, roster).sentences(),
             "",
             "The parties, with fingerprints to compare with their owners by phone:",
             *parties,

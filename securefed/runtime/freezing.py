@@ -7,9 +7,9 @@ from typing import TypeAlias
 from securefed.crypto.identity import Card
 from securefed.crypto.packing import MAX_MESSAGE_BYTES
 from securefed.crypto.summation import part_size
-from securefed.data import specify
 from securefed.errors import StudyError
-from securefed.stats.analysis import outline
+from securefed.stats.engine.schedule import outline
+from securefed.study.compilation import specify
 from securefed.study.lock import Lock
 from securefed.study.plan import Study
 from securefed.study.roster import propose

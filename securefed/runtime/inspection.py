@@ -11,22 +11,23 @@ from typing import Any
 
 from securefed.audit.check import Check
 from securefed.audit.exposure import exposure
-from securefed.audit.guard import History, judge_data, waived_rules
+from securefed.audit.guard import History, judge_data, judge_round, waived_rules
 from securefed.audit.ledger_summary import summarise_study
 from securefed.audit.policy import Breach, Policy
 from securefed.audit.preview import planned_rounds
 from securefed.audit.record import Audit
 from securefed.audit.verification import Proof, Verifier, stored_locks
-from securefed.data import SiteData, Source, prepare, specify
+from securefed.data import SiteData, Source, prepare
 from securefed.errors import SetupError, StudyError
 from securefed.federation.kinds import LIVE
 from securefed.federation.site import statistics_of
 from securefed.runtime.audit_replay import collect, judge_mailbox, recompute
 from securefed.runtime.freezing import FilePath, lock_from
 from securefed.runtime.home import PASSPHRASE_VARIABLE, Home
-from securefed.stats.analysis import outline
-from securefed.stats.findings import effect_alone
+from securefed.stats.engine.schedule import outline
+from securefed.stats.site.findings import effect_alone
 from securefed.store import Store
+from securefed.study.compilation import specify
 from securefed.study.lock import Lock
 from securefed.study.plan import Study
 from securefed.study.text import listing, quote
@@ -118,14 +119,14 @@ def check(
     plan = study.for_site(_site_name(study, lock, folder, site))
     policy = folder.policy() if folder else Policy()
     rows = prepare(plan, data, mapping)
-    statistics, spec = statistics_of(plan, rows, learners), specify(study)
+    statistics, spec = statistics_of(plan, rows, learners), lock.spec if lock else specify(study)
     stages = list(outline(spec))
     near, waived = _consult(folder, passphrase, study, lock, rows) if folder else (None, set())
     found = [
         *policy.judge_plan(study.protocol, len(lock.roster.sites) if lock else None, rows.columns),
         *judge_data(policy, rows),
         *(near or ()),
-        *policy.judge_round(1, stages[0].round.contribute(statistics)[1]),
+        *judge_round(policy, rows, 1, stages[0].round.contribute(statistics)[1]),
         *policy.judge_round(sum(not stage.repeats for stage in stages), ()),
     ]
     unchecked = []

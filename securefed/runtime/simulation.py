@@ -10,7 +10,7 @@ from pathlib import Path
 from securefed.audit.exposure import exposure
 from securefed.audit.guard import PolicyAdviser
 from securefed.crypto.identity import Identity
-from securefed.data import Source, prepare_all, specify
+from securefed.data import Source, prepare_all
 from securefed.errors import ProtocolError, StudyError
 from securefed.federation.party import Party
 from securefed.federation.site import SiteRole, statistics_of
@@ -19,6 +19,7 @@ from securefed.report.result import Result
 from securefed.runtime.dispatcher import Dispatcher, Events, Notify, silent
 from securefed.runtime.freezing import FilePath, lock_for, study_from
 from securefed.store import Store
+from securefed.study.compilation import specify
 from securefed.study.plan import Study
 from securefed.study.roster import OFFICES
 from securefed.transport.memory import MemoryNetwork

@@ -1,6 +1,14 @@
-"""Counts of a site's own rows, by which its policy judges a study. They never leave the site."""
+"""What a site's policy judges: on how few patients its sums rest. None of it leaves the site.
 
+With `cluster`, every count and share here is of clusters, not of rows.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
+
+from securefed.algebra import Bits
+from securefed.stats.rows import Block
 
 
 @dataclass(frozen=True)
@@ -19,3 +27,14 @@ class Concentration:
 
     largest_share: float
     effective_rows: float
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Sums from now on rest on these rows alone, so they must pass the policy by themselves."""
+
+    cause: str  # the key of the plan that leaves the others out
+    keeps: Callable[[Block], Bits]
+
+
+Basis: TypeAlias = Concentration | Subset

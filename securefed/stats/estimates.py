@@ -68,12 +68,13 @@ class Estimates:
     coefficients: tuple[Estimate, ...] = ()  # the outcome model's shared terms
     covariance: tuple[tuple[float, ...], ...] | None = None  # of `coefficients`, if released
     propensity: tuple[Estimate, ...] = ()  # the propensity model's shared terms, without SEs
-    average_effect: Estimate | None = None  # the ATE or ATT, on the scale of the outcome
+    average_effect: Estimate | None = None  # on the scale of the outcome
     arms: Arms | None = None
     gap: float | None = None  # one-shot: about how many SEs the effect is from the pooled fit
     stability: tuple[Stability, ...] = ()
     diagnostics: Diagnostics | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # sentences, which only a version 1 result holds
+    findings: tuple[str, ...] = ()  # the codes of warnings, which `report.warnings` puts into words
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from securefed.algebra import Bits
 from securefed.errors import ModelError
-from securefed.stats.rounds import Opened
-from securefed.stats.spec import INTERCEPT, ModelName, Spec
+from securefed.stats.engine.rounds import Opened
+from securefed.stats.spec import INTERCEPT
 
 
 def quoted(names: Sequence[str]) -> str:
@@ -66,12 +66,11 @@ def edge_at_a_site() -> ModelError:
     )
 
 
-def no_convergence(spec: Spec, model: ModelName) -> ModelError:
-    bounded = spec.is_log_binomial or spec.link == "inverse"
+def no_convergence(model: str, *, has_bounds: bool) -> ModelError:
     cause = (
         "With this link the maximum may lie on the edge of the range of means: use the family's "
         "default link"
-        if bounded and model == "outcome"
+        if has_bounds
         else "Look for extreme values or weights: transform the covariates, or set `clip`"
     )
     return ModelError(f"The {model} model did not converge. {cause}, or use fewer terms.")

@@ -1,42 +1,72 @@
 """A site's rows, as the statistics see them: complete, numeric, and a block at a time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 from securefed.algebra import Array
+from securefed.stats.spec import Index
 
 T = TypeVar("T")
 BLOCK_ROWS = 4096  # small enough to stay in the processor's cache
 
 
-@dataclass(frozen=True)
-class Block:
-    """Finite float64 arrays with one row for each patient."""
+def _select(value: Any, rows: slice | Index) -> Any:
+    if isinstance(value, tuple):
+        return tuple(each[rows] for each in value)
+    if isinstance(value, Mapping):
+        return {name: each[rows] for name, each in value.items()}
+    return None if value is None else value[rows]
 
-    treatment: Array  # 0 or 1
-    outcome: Array  # the time, for Cox
-    x: Array  # a column for each of `Spec.outcome`
-    z: Array  # a column for each of `Spec.propensity`
-    # The columns of x that involve the treatment, with the treatment set to 1 and to 0.
-    x_treated: Array
-    x_untreated: Array
+
+@dataclass(frozen=True)
+class ModelRows:
+    """What one model reads."""
+
+    response: Array  # the time, for Cox
+    design: Array  # a column for each of the model's terms
+    # For each arm, the columns that involve the treatment, had every row been in that arm.
+    by_arm: tuple[Array, ...] = ()
     offset: Array | None = None
     event: Array | None = None
-    propensity: Array | None = None  # known, or predicted by a learner
-    predictions: Array | None = None  # a learner's mean outcome, treated and untreated
+    # In place of a fit: known or learned means. A column for each arm, if they differ by arm.
+    predictions: Array | None = None
+
+    def __getitem__(self, rows: slice | Index) -> Self:
+        return replace(self, **{name: _select(each, rows) for name, each in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Block:
+    """Finite float64 arrays with one entry for each row."""
+
+    treatment: Array  # the arm's number: 0 is untreated
+    models: Mapping[str, ModelRows]
+    weights: Array | None = None  # sampling weights, above zero
+    cluster: Array | None = None  # equal for the rows of one cluster
     covariates: Array | None = None  # `Spec.covariates`; NaN in a column that is not recorded here
 
     def __len__(self) -> int:
         return len(self.treatment)
 
-    def __getitem__(self, rows: slice) -> "Block":
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Block(**{name: array[rows] for name, array in arrays.items() if array is not None})
+    def __getitem__(self, rows: slice | Index) -> Self:
+        return replace(self, **{name: _select(each, rows) for name, each in vars(self).items()})
+
+    @property
+    def sampling_weights(self) -> Array | float:
+        return 1.0 if self.weights is None else self.weights
+
+    def with_model(self, name: str, **changes: Any) -> Self:
+        return replace(self, models={**self.models, name: replace(self.models[name], **changes)})
 
     def split(self) -> Iterator["Block"]:
         return (self[start : start + BLOCK_ROWS] for start in range(0, len(self), BLOCK_ROWS))
+
+
+def add_by_name(left: Mapping[str, Any], right: Mapping[str, Any]) -> dict[str, Any]:
+    """A `merge` for summaries that hold several sums."""
+    return {name: left[name] + right[name] for name in left}
 
 
 class Rows(Protocol):

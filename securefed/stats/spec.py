@@ -1,16 +1,26 @@
 """What the statistics need to know of a plan. All of it is public."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-ModelName: TypeAlias = Literal["propensity", "outcome"]
+from securefed.algebra import Array
+from securefed.stats.choices import Choices
+from securefed.stats.options import ESTIMATORS, FITS, Pooling, pooling
+
 Index: TypeAlias = NDArray[np.intp]
 INTERCEPT = "Intercept"
-COEFFICIENT_ESTIMATORS = ("mle", "ipw-mle")  # the others estimate an average effect
-MODELS: tuple[ModelName, ...] = ("propensity", "outcome")
+LOCK_VERSION = 2  # of new studies
+
+
+class Coefficients(dict[str, Array]):
+    """By model: in a round, the shared terms' values; inside a site, those of all its terms."""
+
+    def __missing__(self, model: str) -> Array:
+        return np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -19,7 +29,7 @@ class Term:
 
     name: str  # as formulaic names it: "sex[T.M]"
     group: str  # the term of the formula that it came from: "sex"
-    own: bool = False  # named by `site_specific`
+    site_specific: bool = False
     tested: bool = False  # named by `stability`
     involves_treatment: bool = False
 
@@ -37,62 +47,62 @@ class Covariate:
 
 
 @dataclass(frozen=True)
-class Spec:
-    """A model that the estimator does not fit has no terms. A Cox model has no intercept."""
-
+class Spec(Choices):
     treatment: str  # also the name of the treatment's own column among the outcome terms
     response: str  # the left-hand side of the outcome formula
-    outcome: tuple[Term, ...]
-    propensity: tuple[Term, ...]
-    family: str = "binomial"
-    link: str = "logit"  # "log" for Cox
-    estimator: str = "ipw-mle"
-    estimand: str = "ate"
-    fit: str = "exact"
-    variance: str = "stacked"
-    release: str = "model"
-    ties: str = "efron"
-    att_weighting: str = "treated"
-    clip: tuple[float, float] | None = None
-    diagnostics: bool = False
+    # By model. One that is not fitted has no terms, and a Cox model has no intercept.
+    designs: Mapping[str, tuple[Term, ...]]
     covariates: tuple[Covariate, ...] = ()  # empty without diagnostics
+    version: int = LOCK_VERSION  # of the lock, which fixes the rounds
 
     @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> "Spec":
-        """The inverse of `dataclasses.asdict`."""
-        nested: dict[str, Any] = {
-            "outcome": tuple(Term(**term) for term in fields["outcome"]),
-            "propensity": tuple(Term(**term) for term in fields["propensity"]),
-            "covariates": tuple(Covariate(**line) for line in fields["covariates"]),
-            "clip": fields["clip"] and tuple(fields["clip"]),
+    def from_dict(cls, fields: dict[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`, also where tuples have become lists."""
+        plain: dict[str, Any] = {
+            key: tuple(v) if isinstance(v, list) else v for key, v in fields.items()
         }
-        return cls(**fields | nested)
+        nested: dict[str, Any] = {
+            "designs": {m: tuple(Term(**t) for t in ts) for m, ts in fields["designs"].items()},
+            "covariates": tuple(Covariate(**line) for line in fields["covariates"]),
+        }
+        return cls(**plain | nested)
 
-    def terms(self, model: ModelName) -> tuple[Term, ...]:
-        return self.outcome if model == "outcome" else self.propensity
+    def terms(self, model: str) -> tuple[Term, ...]:
+        return self.designs.get(model, ())
+
+    def with_terms(self, **designs: tuple[Term, ...]) -> Self:
+        return replace(self, designs={**self.designs, **designs})
 
     @property
     def fitted_locally(self) -> bool:
-        return self.fit in ("local", "ivw")
+        return FITS[self.fit].is_local
+
+    @property
+    def is_exact(self) -> bool:
+        return FITS[self.fit].is_exact
+
+    @property
+    def is_meta_analysis(self) -> bool:
+        """Whether the sites fit alone, and count by the precision of what they find."""
+        return self.fitted_locally and FITS[self.fit].pooling(self, True) == "precision"
 
     @property
     def effect_is_coefficient(self) -> bool:
-        return self.estimator in COEFFICIENT_ESTIMATORS
+        return ESTIMATORS[self.estimator].effect_is_coefficient
 
     @property
-    def is_log_binomial(self) -> bool:
-        """The one model whose maximum can lie on the edge of its range, at a risk of 1."""
-        return (self.family, self.link) == ("binomial", "log")
+    def pooling(self) -> Pooling:
+        return pooling(self, any(len(self.site_specific(model)) for model in self.designs))
 
-    def can_separate(self, model: ModelName) -> bool:
-        """Whether a coefficient can run off to infinity."""
-        return model == "propensity" or self.family not in ("gaussian", "gamma")
-
-    def own(self, model: ModelName) -> Index:
+    def site_specific(self, model: str) -> Index:
         """The terms that each site fits for itself."""
-        return np.flatnonzero([term.own or self.fitted_locally for term in self.terms(model)])
+        alone = self.fitted_locally
+        return np.flatnonzero([term.site_specific or alone for term in self.terms(model)])
 
-    def shared(self, model: ModelName) -> tuple[str, ...]:
+    def shared(self, model: str) -> tuple[str, ...]:
         """The names of the terms that the sites fit together."""
         terms = () if self.fitted_locally else self.terms(model)
-        return tuple(term.name for term in terms if not term.own)
+        return tuple(term.name for term in terms if not term.site_specific)
+
+    def involving_treatment(self, model: str) -> Index:
+        return np.flatnonzero([term.involves_treatment for term in self.terms(model)])

@@ -1,19 +1,15 @@
-"""What the statistics need to know of a plan."""
+"""Compiles a checked plan to the `Spec` that the statistics read."""
 
 from securefed.errors import StudyError
-from securefed.stats.spec import Covariate, Spec, Term
+from securefed.stats.spec import LOCK_VERSION, Covariate, Spec, Term
 from securefed.study.models import Models
 from securefed.study.plan import Study
+from securefed.study.schema import MODELS
 from securefed.study.text import listing
 from securefed.study.validation import check_selections
 
 
-def columns_used(study: Study) -> tuple[str, ...]:
-    """The columns that a site needs, and in which a missing value drops the row."""
-    return Models(study).columns
-
-
-def specify(study: Study) -> Spec:
+def specify(study: Study, version: int = LOCK_VERSION) -> Spec:
     """The terms of the models, from the plan alone. A column without levels is a number."""
     models = Models(study)
     if undeclared := sorted(models.factors - study.levels.keys()):
@@ -27,20 +23,10 @@ def specify(study: Study) -> Spec:
     return Spec(
         treatment=study.treatment,
         response=models.response.column or models.response.name,
-        outcome=_terms(models, "outcome"),
-        propensity=_terms(models, "propensity"),
-        family=study.family,
-        link=study.link,
-        estimator=study.estimator,
-        estimand=study.estimand,
-        fit=study.fit,
-        variance=study.variance,
-        release=study.release,
-        ties=study.ties,
-        att_weighting=study.att_weighting,
-        clip=study.clip,
-        diagnostics=study.diagnostics,
+        designs={model: _terms(models, model) for model in MODELS},
         covariates=tuple(covariates),
+        version=version,
+        **vars(models.choices),
     )
 
 
@@ -55,6 +41,6 @@ def _terms(models: Models, model: str) -> tuple[Term, ...]:
         strict=True,
     )
     return tuple(
-        Term(column.name, column.group, own, tested, study.treatment in column.columns)
-        for column, own, tested in flags
+        Term(column.name, column.group, site_specific, tested, study.treatment in column.columns)
+        for column, site_specific, tested in flags
     )

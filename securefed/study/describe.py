@@ -3,28 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-from securefed.study.models import MODELS, Models, entries
-from securefed.study.plan import Study
+from securefed.stats.options import ESTIMANDS, FITS, VARIANCES, adjustments, in_words
+from securefed.study.models import Models, entries, plan_at_site
+from securefed.study.schema import MODELS, Plan
 from securefed.study.text import printable, spell
 
-_ESTIMATORS = {
-    "mle": "the treatment's coefficient in the outcome model, without weights",
-    "ipw-mle": "the treatment's coefficient in the outcome model, weighted by the propensity",
-    "aipw": "an average effect from both models (doubly robust)",
-    "ipw": "an average effect from propensity weights alone",
-    "outcome-regression": "an average effect from the outcome model alone",
-}
-_FITS = {
-    "exact": "several rounds of sums, which give the answer of the pooled data",
-    "one-shot": "each site fits the models once, and the fits are combined",
-    "local": "each site fits its own models, and the sites' effects are combined",
-    "ivw": "each site fits the models alone, and the fits are weighted by their precision",
-}
-_VARIANCES = {
-    "stacked": "robust, allowing for every model that is estimated",
-    "fixed-weights": "robust, taking the weights as known",
-    "paper": "by the formulas of Xiong et al.",
-}
 _PROTOCOLS = {
     "sealed": "Sites send masked, encrypted sums. No single party sees the totals over all sites; "
     "any two of the coordinator, the key holder and the witness could, if they colluded.",
@@ -37,14 +20,14 @@ _RELEASES = {
 }
 
 
-def describe(study: Study) -> list[str]:
+def describe(study: Plan) -> list[str]:
     """One line for each thing that the plan settles. Safe to print on a terminal."""
     models = Models(study)
     lines = [*_question(models), *_method(models), *_data(models), *_disclosure(study)]
     return [printable(line) for line in lines]
 
 
-def _coding(study: Study, column: str, one: str) -> str:
+def _coding(study: Plan, column: str, one: str) -> str:
     if column not in study.levels:
         return f"{column} (1 or yes means {one})"
     other, chosen = study.levels[column]
@@ -67,9 +50,7 @@ def _question(models: Models) -> Iterator[str]:
     if models.event:
         yield f"Event: {_coding(study, models.event, 'that it occurred')}"
     if "outcome" in models.fitted:
-        kind = f"{study.family}, {study.link} link"
-        if models.event:
-            kind = f"Cox, stratified by site, {study.ties.title()} ties"
+        kind = in_words(models.family.approval, models.choices)
         yield f"Outcome model ({kind}): {spell(study.outcome)}"
     if models.offset:
         yield f"Offset: {study.offset}"
@@ -81,15 +62,16 @@ def _question(models: Models) -> Iterator[str]:
 
 def _method(models: Models) -> Iterator[str]:
     study = models.study
-    yield f"Effect ({study.estimator}): {_ESTIMATORS[study.estimator]}"
-    if study.estimator != "mle":
-        whom = "all patients" if study.estimand == "ate" else "the treated"
+    choices = models.choices
+    yield f"Effect ({study.estimator}): {in_words(models.estimator.approval, choices)}"
+    if models.has_population:
+        whom = in_words(ESTIMANDS[study.estimand].approval, choices)
         by_size = ", with sites weighted by their size" * (study.att_weighting == "size")
         yield f"Population ({study.estimand}): {whom}{by_size}"
-    if study.clip and models.weighted:
-        yield f"Propensities are clipped to between {study.clip[0]} and {study.clip[1]}."
-    yield f"Fit ({study.fit}): {_FITS[study.fit]}"
-    yield f"Standard errors ({study.variance}): {_VARIANCES[study.variance]}"
+    yield from filter(None, (in_words(each.approval, choices) for each in adjustments(choices)))
+    yield f"Fit ({study.fit}): {in_words(FITS[study.fit].approval, choices)}"
+    variance = in_words(VARIANCES[study.variance].approval, choices)
+    yield f"Standard errors ({study.variance}): {variance}"
     for model in MODELS:
         if (learner := getattr(study, f"{model}_learner")) is not None:
             yield f"Learner for the {model}: {_learner(learner)}, in {study.folds} folds"
@@ -113,7 +95,7 @@ def _data(models: Models) -> Iterator[str]:
     used = dict.fromkeys(models.columns)
     yield f"Columns used: {', '.join(used)}. A row that lacks a value in one is left out."
     for name in study.sites:
-        own = Models(study.for_site(name)).columns
+        own = Models(plan_at_site(study, name)).columns
         used |= dict.fromkeys(own)
         if own != models.columns:
             yield f"Columns used at {name}: {', '.join(own)}"
@@ -126,7 +108,7 @@ def _data(models: Models) -> Iterator[str]:
             yield f"Allowed values of {column}: {low} to {high}"
 
 
-def _disclosure(study: Study) -> Iterator[str]:
+def _disclosure(study: Plan) -> Iterator[str]:
     keys = f", {study.key_bits}-bit keys" * (study.protocol != "envelope")
     yield f"Protocol ({study.protocol}{keys}): {_PROTOCOLS[study.protocol]}"
     yield f"Every party learns ({study.release}): {_RELEASES[study.release]}"

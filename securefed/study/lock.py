@@ -6,6 +6,7 @@ import os
 import secrets
 from collections.abc import Iterable
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,11 +14,32 @@ from securefed._files import write_atomically
 from securefed.crypto.identity import Card
 from securefed.errors import StudyError
 from securefed.limits import MAX_SETTINGS_BYTES
+from securefed.stats.spec import LOCK_VERSION, Spec
+from securefed.study.compilation import specify
 from securefed.study.plan import Study
 from securefed.study.roster import Roster
+from securefed.study.schema import fits_version_1, stored_keys
 
 FORMAT = "securefed lock"
-VERSION = 1  # also fixes the rounds, and what each number of a message means
+_DAMAGED = "This lock file is damaged or has been edited. Ask for it again."
+
+
+def _digest(content: dict[str, Any]) -> bytes:
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode("ascii")).digest()
+
+
+def _stored_study(content: dict[str, Any]) -> Study:
+    try:
+        study = Study(**content["plan"])
+    except StudyError as error:
+        raise StudyError(
+            "This securefed cannot run the plan in this lock, which may come from a newer one. "
+            f"Upgrade securefed. {error}"
+        ) from None
+    if content["version"] == 1 and not fits_version_1(stored_keys(study)):
+        raise StudyError(_DAMAGED)
+    return study
 
 
 class Lock:
@@ -25,7 +47,9 @@ class Lock:
 
     def __init__(self, content: dict[str, Any], study: Study | None = None) -> None:
         self._content = content
-        self.study = study or Study(**content["plan"])
+        self.study = study or _stored_study(content)
+        # It fixes the rounds, and what each number of a message means.
+        self.version: int = content["version"]
         roles = content["roster"]
         self.roster = Roster(**roles | {"sites": tuple(roles["sites"])})
         self.roster.check(self.study.protocol)
@@ -41,16 +65,19 @@ class Lock:
                 f"The plan has a table for the site {strangers[0]!r}, which is not one."
             )
         self.cards = {card.name: card for card in cards}
-        canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
-        self.digest = hashlib.sha256(canonical.encode("ascii")).digest()
+        self.digest = _digest(content)
+
+    @cached_property
+    def spec(self) -> Spec:
+        return specify(self.study, self.version)
 
     @classmethod
     def create(cls, study: Study, roster: Roster, cards: Iterable[Card]) -> Self:
         content = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": LOCK_VERSION,
             "nonce": secrets.token_hex(16),
-            "plan": study.to_dict(),
+            "plan": stored_keys(study),
             "roster": asdict(roster),
             "cards": [card.to_dict() for card in sorted(set(cards), key=lambda card: card.name)],
         }
@@ -76,16 +103,15 @@ class Lock:
             content = None
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise StudyError("This is not a lock file. Make one with `securefed freeze`.")
-        if content.get("version") != VERSION:
+        if content.get("version") not in range(1, LOCK_VERSION + 1):
             raise StudyError("This lock file comes from a newer securefed. Upgrade securefed.")
         stated = content.pop("digest", None)
         try:
-            lock = cls(content)
+            if _digest(content).hex() == stated:
+                return cls(content)
         except (KeyError, TypeError, AttributeError, RecursionError):
-            lock = None
-        if lock is None or lock.digest.hex() != stated:
-            raise StudyError("This lock file is damaged or has been edited. Ask for it again.")
-        return lock
+            pass
+        raise StudyError(_DAMAGED)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

@@ -3,18 +3,17 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 from securefed.errors import StudyError
+from securefed.stats.options import ESTIMATORS, FAMILIES
 from securefed.study.formula.layout import DesignColumn, lay_out, term_key
 from securefed.study.formula.parser import Formula, parse_formula, parse_offset
 from securefed.study.formula.variables import Variable
+from securefed.study.schema import MODELS, Plan, choices_of
 from securefed.study.values import ByModel
 
-if TYPE_CHECKING:
-    from securefed.study.plan import Study
-
-MODELS = ("outcome", "propensity")
+_Plan = TypeVar("_Plan", bound=Plan)
 
 
 @contextmanager
@@ -32,7 +31,7 @@ def entries(selection: tuple[str, ...] | ByModel, model: str) -> tuple[str, ...]
 
 
 class Models:
-    def __init__(self, study: "Study") -> None:
+    def __init__(self, study: Plan) -> None:
         self.study = study
         self.written: dict[str, Formula] = {}
         for model in MODELS:
@@ -41,18 +40,25 @@ class Models:
                     self.written[model] = parse_formula(text)
         with about("offset"):
             offset = parse_offset(study.offset) if study.offset else None
-        self.weighted = study.estimator not in ("mle", "outcome-regression")
+        self.choices = choices_of(study)
+        self.estimator, self.family = ESTIMATORS[study.estimator], FAMILIES[study.family]
+        self.weighted = self.estimator.uses_propensities
         self.known_propensity = study.known_propensity if self.weighted else None
         needed = {
-            "outcome": study.estimator != "ipw",
+            "outcome": "outcome" in self.estimator.models,
             "propensity": self.weighted and self.known_propensity is None,
         }
         self.fitted = {model: each for model, each in self.written.items() if needed[model]}
         self.response = self.written["outcome"].response
         self.offset = offset if needed["outcome"] else None
-        self.event = study.event if study.family == "cox" else None
+        self.event = study.event if self.family.is_survival else None
         self._layouts: dict[str, tuple[DesignColumn, ...]] = {}
         self._term_keys: dict[str, set[tuple[str, ...]]] = {}
+
+    @property
+    def has_population(self) -> bool:
+        """Whether the estimand matters."""
+        return self.weighted or not self.estimator.effect_is_coefficient
 
     @property
     def variables(self) -> list[Variable]:
@@ -67,7 +73,7 @@ class Models:
     @property
     def binary(self) -> dict[str, str]:
         """The columns that become 0 or 1, and the role of each."""
-        outcome = self.response.column if self.study.family == "binomial" else None
+        outcome = self.response.column if self.family.is_binary else None
         roles = {outcome: "outcome", self.event: "event", self.study.treatment: "treatment"}
         return {column: role for column, role in roles.items() if column is not None}
 
@@ -106,7 +112,7 @@ class Models:
     def layout(self, model: str) -> tuple[DesignColumn, ...]:
         if model not in self._layouts:
             study = self.study
-            cox = model == "outcome" and study.family == "cox"
+            cox = model == "outcome" and self.family.is_survival
             with about(model):
                 columns = lay_out(
                     self.written[model], study.levels, study.treatment, stratified=cox
@@ -133,7 +139,7 @@ class Models:
         """Whether a formula has this term. Until `settled`, levels may still be inferred."""
         if model not in self.written:
             return False
-        if entry == "Intercept" and model == "outcome" and self.study.family == "cox":
+        if entry == "Intercept" and model == "outcome" and self.family.is_survival:
             return True
         if term_key(entry) in self._keys(model):
             return True
@@ -155,3 +161,12 @@ class Models:
             kept = {m: tuple(e for e in entries(selection, m) if self.has(m, e)) for m in MODELS}
             return ByModel(**kept)
         return tuple(entry for entry in selection if any(self.has(m, entry) for m in MODELS))
+
+
+def plan_at_site(plan: _Plan, name: str) -> _Plan:
+    if not plan.sites:
+        return plan
+    changes = {key: value for key, value in plan.sites.get(name, ()) if value is not None}
+    local = plan.replace(**changes, sites={}, site_specific=())
+    kept = Models(local).only_present(plan.site_specific)
+    return local.replace(site_specific=kept) if kept else local

@@ -1,10 +1,10 @@
 """Keys that are each valid but contradict one another."""
 
-from typing import TYPE_CHECKING
-
 from securefed.errors import StudyError
 from securefed.limits import MAX_TERMS
-from securefed.study.models import MODELS, Models, about, entries
+from securefed.stats.options import ESTIMATORS, FAMILIES, objections
+from securefed.study.models import Models, about, entries, plan_at_site
+from securefed.study.schema import MODELS, Plan, choices_of
 from securefed.study.text import (
     PLAIN_NUMBER,
     TRUTH,
@@ -16,15 +16,10 @@ from securefed.study.text import (
     quote,
     suggestion,
 )
-from securefed.study.values import LINKS, ByModel
-
-if TYPE_CHECKING:
-    from securefed.study.plan import Study
-
-_AVERAGES = ("aipw", "ipw", "outcome-regression")
+from securefed.study.values import ByModel
 
 
-def check(study: "Study") -> None:
+def check(study: Plan) -> None:
     _check_methods(study)
     models = Models(study)
     _check_roles(models)
@@ -35,35 +30,28 @@ def check(study: "Study") -> None:
     check_selections(models)
     for name in study.sites:
         with about(f"sites.{printable(name)}"):
-            study.for_site(name)
+            plan_at_site(study, name)
 
 
-def _check_methods(study: "Study") -> None:
-    average = study.estimator in _AVERAGES
-    learners = study.outcome_learner is not None or study.propensity_learner is not None
+def _check_methods(study: Plan) -> None:
+    choices, family = choices_of(study), FAMILIES[study.family]
+    averages = [name for name, each in ESTIMATORS.items() if not each.effect_is_coefficient]
+    learners = bool(choices.learned)
     own_models = any(value is not None for site in study.sites.values() for _, value in site)
     rules = [
         (
-            study.link not in LINKS[study.family],
-            f"The {study.family} family takes the link {' or '.join(LINKS[study.family])}, "
+            study.link not in family.links,
+            f"The {study.family} family takes the link {' or '.join(family.links)}, "
             f"not {study.link}.",
         ),
         (
-            study.fit == "local" and not average,
-            f'fit = "local" combines average effects: it needs the estimator {listing(_AVERAGES)}.',
-        ),
-        (study.family == "cox" and average, "A Cox model needs the estimator mle or ipw-mle."),
-        (
-            study.family == "cox" and study.event is None,
+            family.is_survival and study.event is None,
             'A Cox model needs the column that marks an event, as in event = "died".',
         ),
         (
-            study.att_weighting == "size" and not (average and study.estimand == "att"),
-            f'att_weighting = "size" needs estimand = "att" and one of {listing(_AVERAGES)}.',
-        ),
-        (
-            study.clip is not None and not 0 < study.clip[0] < study.clip[1] < 1,
-            "clip is two propensities strictly between 0 and 1, such as [0.01, 0.99].",
+            study.att_weighting == "size"
+            and not (study.estimator in averages and study.estimand == "att"),
+            f'att_weighting = "size" needs estimand = "att" and one of {listing(averages)}.',
         ),
         (
             learners and (study.estimator, study.fit) != ("aipw", "local"),
@@ -83,7 +71,7 @@ def _check_methods(study: "Study") -> None:
             "learners or [sites.NAME] tables.",
         ),
     ]
-    if broken := [message for fails, message in rules if fails]:
+    if broken := [*objections(choices), *(message for fails, message in rules if fails)]:
         raise StudyError("\n".join(broken))
 
 
@@ -101,11 +89,11 @@ def _check_roles(models: Models) -> None:
         raise StudyError("In a Cox model the outcome's left side is the time, not the event.")
     if models.offset and treatment in models.offset.columns:
         raise StudyError(f"offset: it cannot depend on the treatment {name}.")
-    if study.estimator != "ipw" and treatment not in outcome.columns:
+    if "outcome" in models.estimator.models and treatment not in outcome.columns:
         hint = suggestion(treatment, outcome.columns)
         raise StudyError(f"outcome: the treatment {name} must be among its terms.{hint}")
     main = any(len(term) == 1 and term[0].column == treatment for term in outcome.terms)
-    if study.estimator not in _AVERAGES and not main:
+    if models.estimator.effect_is_coefficient and not main:
         raise StudyError(
             f"outcome: the effect is the coefficient of {name}, so it must be a term by itself."
         )
@@ -184,7 +172,7 @@ def check_selections(models: Models, *, settled: bool = False) -> None:
                         f"{key}: {quote(entry)} is not a term of the {' or '.join(scope)} "
                         f"formula.{suggestion(entry, names, 0)}"
                     )
-    if study.estimator not in _AVERAGES:
+    if models.estimator.effect_is_coefficient:
         own = models.selected(study.site_specific, "outcome")
         names = [column.name for column in models.layout("outcome")]
         if own[names.index(study.treatment)]:

@@ -7,17 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator
+from pydantic_core import PydanticKnownError
 
 from securefed.limits import MAX_LEVELS
 from securefed.study.text import level_key, listing, quote, spell, suggestion
 
-LINKS = {  # the first is the default
-    "binomial": ("logit", "probit", "log"),
-    "gaussian": ("identity",),
-    "poisson": ("log",),
-    "gamma": ("log", "inverse"),
-    "cox": ("log",),
-}
 LEARNERS = ("random-forest", "gradient-boosting", "lasso")
 CUSTOM = "custom"
 
@@ -110,6 +104,18 @@ def _learner(value: Any) -> Any:
         f"{quote(value)} is not one of {listing(LEARNERS)}, nor an object with fit and predict."
         + suggestion(value, LEARNERS, 0)
     )
+
+
+def one_of(options: Mapping[str, object]) -> PlainValidator:
+    """The name of a registered option."""
+
+    def known(value: Any) -> str:
+        if isinstance(value, str) and value in options:
+            return value
+        *names, last = map(repr, options)
+        raise PydanticKnownError("literal_error", {"expected": f"{', '.join(names)} or {last}"})
+
+    return PlainValidator(known)
 
 
 Text = Annotated[str, Field(strict=True), AfterValidator(_text)]

@@ -10,10 +10,10 @@ from securefed.crypto import envelope, fixedpoint
 from securefed.crypto.identity import Identity
 from securefed.crypto.paillier import PublicKey
 from securefed.crypto.summation import ENVELOPE_BITS
-from securefed.data import specify
 from securefed.federation import arrays
 from securefed.runtime.dispatcher import Events
-from securefed.stats.analysis import outline
+from securefed.stats.engine.schedule import outline
+from securefed.study.compilation import specify
 
 from .harness import SITES, finished, frames, plan
 

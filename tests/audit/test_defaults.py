@@ -11,7 +11,7 @@ from securefed.audit.guard import judge_data
 from securefed.audit.policy import Policy
 from securefed.data import prepare_all
 from securefed.federation.site import statistics_of
-from securefed.stats.analysis import Analysis
+from securefed.stats.engine.analysis import Analysis
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
 STOPPED = {

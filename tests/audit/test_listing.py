@@ -13,8 +13,8 @@ from securefed.audit.policy import Policy
 from securefed.crypto import envelope, fixedpoint
 from securefed.crypto.summation import part_size
 from securefed.federation import arrays
-from securefed.stats.headcount import Headcount
-from securefed.stats.rounds import Contribution, UndeclaredError
+from securefed.stats.engine.rounds import Contribution, UndeclaredError
+from securefed.stats.outputs.sample_size import SampleSize
 
 from .harness import PASSPHRASE, finished, frames, plan
 
@@ -98,15 +98,17 @@ def test_the_parts_on_the_wire_add_up_to_the_listed_numbers():
 
 @pytest.mark.parametrize("extra", [{"rows": np.ones(3)}, {"n": np.ones(2)}])
 def test_an_undeclared_quantity_cannot_be_sent(world, monkeypatch, extra):
-    honest = Headcount.contribute
-    monkeypatch.setattr(Headcount, "contribute", lambda *a: Contribution(honest(*a).values | extra))
+    honest = SampleSize.contribute
+    monkeypatch.setattr(
+        SampleSize, "contribute", lambda *a: Contribution(honest(*a).values | extra)
+    )
     with pytest.raises(UndeclaredError):
         world.run(world.freeze(plan()))
     assert not [key for site in frames() for key in world.state(site) if "/contribution/" in key]
 
 
 def test_an_undeclared_opening_cannot_be_made(world, monkeypatch):
-    monkeypatch.setattr(Headcount, "combine", lambda _, sums, c: c.open("events", sums["events"]))
+    monkeypatch.setattr(SampleSize, "combine", lambda _, sums, c: c.open("events", sums["events"]))
     with pytest.raises(UndeclaredError, match="events"):
         world.run(world.freeze(plan()))
     assert not [key for key in world.state("hub") if "/opened/" in key]

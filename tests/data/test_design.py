@@ -8,9 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from securefed.data import columns_used, prepare, specify
+from securefed.data import prepare
 from securefed.errors import DataError, StudyError
 from securefed.study import Study
+from securefed.study.compilation import specify
+from securefed.study.models import Models
 
 RANDOM = np.random.default_rng(2)
 LEVELS = {"sex": ["M", "F"], "ward": ["a", "b", "c"], "year": [2012, 2013, 2014]}
@@ -39,15 +41,18 @@ def assert_as_formulaic(formula):
     site = prepare(plan(formula), FRAME)
     block = site.rows.whole()
     y, x = formulaic.model_matrix(formula, FRAME, context={"sqrt": np.sqrt, "abs": np.abs})
-    assert names(site.spec.outcome) == list(x.columns)
-    assert_allclose(block.x, x.to_numpy(float), rtol=1e-14)
-    assert_allclose(block.outcome, y.iloc[:, 0], rtol=1e-14)
-    involved = [term.involves_treatment for term in site.spec.outcome]
-    for arm, columns in ((1, block.x_treated), (0, block.x_untreated)):
+    assert names(site.spec.terms("outcome")) == list(x.columns)
+    assert_allclose(block.models["outcome"].design, x.to_numpy(float), rtol=1e-14)
+    assert_allclose(block.models["outcome"].response, y.iloc[:, 0], rtol=1e-14)
+    involved = [term.involves_treatment for term in site.spec.terms("outcome")]
+    for arm, columns in (
+        (1, block.models["outcome"].by_arm[1]),
+        (0, block.models["outcome"].by_arm[0]),
+    ):
         expected = x.model_spec.get_model_matrix(
             FRAME.assign(w=arm), context={"sqrt": np.sqrt, "abs": np.abs}
         ).to_numpy(float)
-        actual = block.x.copy()
+        actual = block.models["outcome"].design.copy()
         actual[:, involved] = columns
         assert_allclose(actual, expected, rtol=1e-14)
 
@@ -94,14 +99,23 @@ def test_any_combination_of_terms_is_formulaics(terms, intercept):
 
 def test_a_natural_spline_leaves_room_for_the_intercept():
     site = prepare(plan("y ~ w + cr(age, knots=[40, 60], lower_bound=20, upper_bound=90)"), FRAME)
-    assert np.linalg.matrix_rank(site.rows.whole().x) == len(site.spec.outcome) == 5
+    assert (
+        np.linalg.matrix_rank(site.rows.whole().models["outcome"].design)
+        == len(site.spec.terms("outcome"))
+        == 5
+    )
 
 
 @pytest.mark.parametrize("name", ["log", "C", "I", "np", "class", "None", "v0", "_1", "µ", "it's"])
 def test_a_column_named_like_code_is_a_column(name):
     written = name if name.isidentifier() else f"`{name}`"
     frame = FRAME.rename(columns={"age": name})
-    x = prepare(plan(f"y ~ w + {written} + log({written})"), frame).rows.whole().x
+    x = (
+        prepare(plan(f"y ~ w + {written} + log({written})"), frame)
+        .rows.whole()
+        .models["outcome"]
+        .design
+    )
     assert_array_equal(x[:, 2:], np.c_[FRAME.age, np.log(FRAME.age)])
 
 
@@ -110,23 +124,28 @@ def test_the_treatment_is_one_column_under_its_own_name(written):
     frame = FRAME.assign(**{"on drug": FRAME.w.map({0: "placebo", 1: "active"})})
     levels = LEVELS | {"on drug": ["placebo", "active"]}
     site = prepare(plan(f"y ~ {written}*sex", treatment="on drug", levels=levels), frame)
-    assert names(site.spec.outcome) == ["Intercept", "on drug", "sex[T.F]", "on drug:sex[T.F]"]
-    assert_array_equal(site.rows.whole().x[:, 1], FRAME.w)
+    assert names(site.spec.terms("outcome")) == [
+        "Intercept",
+        "on drug",
+        "sex[T.F]",
+        "on drug:sex[T.F]",
+    ]
+    assert_array_equal(site.rows.whole().models["outcome"].design[:, 1], FRAME.w)
 
 
 @pytest.mark.parametrize("formula", ["y ~ w + ward", "y ~ 0 + w + ward"])
 def test_cox_has_no_intercept_but_keeps_the_reference_level(formula):
     cox = plan(formula, family="cox", event="died", site_specific=["Intercept"])
     site = prepare(cox, FRAME.assign(died=np.where(FRAME.age > 50, "yes", "no")))
-    assert names(site.spec.outcome) == ["w", "ward[T.b]", "ward[T.c]"]
-    assert_array_equal(site.rows.whole().event, FRAME.age > 50)
+    assert names(site.spec.terms("outcome")) == ["w", "ward[T.b]", "ward[T.c]"]
+    assert_array_equal(site.rows.whole().models["outcome"].event, FRAME.age > 50)
 
 
 def test_the_reference_level_may_be_absent_at_a_site():
     here = (FRAME.ward != "a").to_numpy()
-    pooled = prepare(plan("y ~ w + ward"), FRAME).rows.whole().x
+    pooled = prepare(plan("y ~ w + ward"), FRAME).rows.whole().models["outcome"].design
     site = prepare(plan("y ~ w + ward"), FRAME[here].astype({"ward": str}))
-    assert_array_equal(site.rows.whole().x, pooled[here])
+    assert_array_equal(site.rows.whole().models["outcome"].design, pooled[here])
 
 
 def test_every_variable_may_be_a_transform():
@@ -134,14 +153,14 @@ def test_every_variable_may_be_a_transform():
         "I(y > 2) ~ I(2 * w) + log(age)", family="binomial", estimator="outcome-regression"
     )
     block = prepare(study, FRAME).rows.whole()
-    assert_array_equal(block.outcome, FRAME.y > 2)
-    assert_array_equal(block.x_treated, np.full((40, 1), 2))
+    assert_array_equal(block.models["outcome"].response, FRAME.y > 2)
+    assert_array_equal(block.models["outcome"].by_arm[1], np.full((40, 1), 2))
 
 
 def test_numeric_levels_keep_their_value_in_arithmetic():
     block = prepare(plan("y ~ w + I(year - 2000)", offset="log(age)"), FRAME).rows.whole()
-    assert_array_equal(block.x[:, 2], FRAME.year.astype(int) - 2000)
-    assert_array_equal(block.offset, np.log(FRAME.age))
+    assert_array_equal(block.models["outcome"].design[:, 2], FRAME.year.astype(int) - 2000)
+    assert_array_equal(block.models["outcome"].offset, np.log(FRAME.age))
 
 
 def test_terms_are_chosen_by_group_or_by_column():
@@ -154,9 +173,11 @@ def test_terms_are_chosen_by_group_or_by_column():
             stability={"propensity": ["ward"]},
         )
     )
-    own = [term.name for term in spec.outcome + spec.propensity if term.own]
+    own = [
+        term.name for term in spec.terms("outcome") + spec.terms("propensity") if term.site_specific
+    ]
     assert own == ["I(age ** 2)", "year[T.2013]", "sex[M]:age", "sex[F]:age", "year[T.2013]"]
-    assert names(t for t in spec.outcome + spec.propensity if t.tested) == [
+    assert names(t for t in spec.terms("outcome") + spec.terms("propensity") if t.tested) == [
         "ward[T.b]",
         "ward[T.c]",
     ]
@@ -173,9 +194,9 @@ def test_terms_are_chosen_by_group_or_by_column():
 )
 def test_what_the_estimator_does_not_need_is_not_used(keys, columns, widths):
     study = plan("y ~ w + age", propensity="w ~ sex", offset="t", event="e", **keys)
-    assert set(columns_used(study)) == {"y", "w", *columns}
+    assert set(Models(study).columns) == {"y", "w", *columns}
     site = prepare(study, FRAME.assign(t=1.0, p=0.5)[["y", "w", *columns]])
-    assert (len(site.spec.outcome), len(site.spec.propensity)) == widths
+    assert (len(site.spec.terms("outcome")), len(site.spec.terms("propensity"))) == widths
 
 
 def test_a_factor_needs_levels_before_its_terms_are_known():
@@ -194,7 +215,7 @@ def test_a_known_propensity_is_a_number_or_a_column():
     for known, expected in ((0.25, 0.25), ("p", FRAME.age / 100)):
         study = plan("y ~ w", estimator="ipw-mle", known_propensity=known)
         block = prepare(study, FRAME.assign(p=FRAME.age / 100)).rows.whole()
-        assert_array_equal(block.propensity, expected)
+        assert_array_equal(block.models["propensity"].predictions[:, 0], expected)
 
 
 @pytest.mark.parametrize(

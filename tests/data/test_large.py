@@ -35,11 +35,15 @@ def cluster():
         yield made
 
 
+def products(block):
+    return block.models["outcome"].design.T @ block.models["outcome"].design
+
+
 def assert_same(site, expected):
-    x = expected.rows.whole().x
+    x = expected.rows.whole().models["outcome"].design
     assert (site.n, site.dropped) == (expected.n, expected.dropped)
-    assert_allclose(site.rows.reduce(lambda b: b.x.T @ b.x, operator.add), x.T @ x, rtol=1e-12)
-    assert_array_equal(site.rows.whole().x, x)
+    assert_allclose(site.rows.reduce(products, operator.add), x.T @ x, rtol=1e-12)
+    assert_array_equal(site.rows.whole().models["outcome"].design, x)
     assert site.cell_counts().term_shares == pytest.approx(expected.cell_counts().term_shares)
     assert site.cell_counts().cells["treated rows"] == expected.cell_counts().cells["treated rows"]
     assert_array_equal(site.sketch()["city"], expected.sketch()["city"])

@@ -60,7 +60,7 @@ def test_sites_may_spell_yes_and_no_differently(term, other, cohort, study):
     sources = {k: cohort.assign(smoker=smoker.map(dict(enumerate(v)))) for k, v in spelt.items()}
     _, sites = prepare_all(study.replace(outcome=f"died ~ aspirin + {term}"), sources)
     for site in sites.values():
-        assert_array_equal(site.rows.whole().x[:, 2:], smoker.to_frame())
+        assert_array_equal(site.rows.whole().models["outcome"].design[:, 2:], smoker.to_frame())
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_a_site_may_lack_a_column_that_only_its_own_terms_use(cohort, study):
     own = study.replace(site_specific=["city"], diagnostics=True)
     lacking = cohort.drop(columns="city")
     site = prepare(own, lacking)
-    assert_array_equal(site.rows.whole().x[:, -2:], 0)
+    assert_array_equal(site.rows.whole().models["outcome"].design[:, -2:], 0)
     assert np.isnan(site.rows.whole().covariates[:, -3:]).all()
     assert "'city' is not recorded here" in site.warnings[0]
     assert prepare_all(own.replace(levels={}), {"a": lacking, "b": cohort})[0] == own
@@ -119,7 +119,7 @@ def test_a_site_may_lack_a_column_that_only_its_own_terms_use(cohort, study):
 def test_each_site_is_prepared_for_its_own_models(cohort, study):
     local = study.replace(estimator="aipw", fit="local", sites={"b": {"outcome": "died ~ aspirin"}})
     _, sites = prepare_all(local, {"a": cohort, "b": cohort.drop(columns="cost")})
-    assert [len(site.spec.outcome) for site in sites.values()] == [7, 2]
+    assert [len(site.spec.terms("outcome")) for site in sites.values()] == [7, 2]
     with pytest.raises(StudyError, match="table for 'b'"):
         prepare_all(local, {"a": cohort, "c": cohort})
 
@@ -197,7 +197,7 @@ def test_sites_that_spell_the_outcome_differently_never_flip_it(levels, cohort, 
 
     sources = {"a": cohort, "b": spelt("No", "Yes"), "c": spelt("FALSE", "TRUE")}
     for site in prepare_all(study, sources)[1].values():
-        assert_array_equal(site.rows.whole().outcome, cohort.died)
+        assert_array_equal(site.rows.whole().models["outcome"].response, cohort.died)
         assert_array_equal(site.rows.whole().treatment, cohort.aspirin)
     with pytest.raises(DataError, match=r"site 'd'(.|\n)*'died'"):
         prepare_all(study, sources | {"d": spelt(2, 1)})

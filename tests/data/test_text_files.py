@@ -68,7 +68,10 @@ def test_a_file_as_people_save_it_gives_the_same_rows(variant, cohort, study, sa
 def test_a_missing_value_drops_its_row_from_both_models(code, cohort, study, save):
     site = prepare(study, save(with_cell(with_cell(cohort, "cost", code), "sex", code, row=9)))
     assert (site.n, site.dropped) == (118, 2)
-    assert_array_equal(site.rows.whole().z, prepare(study, cohort.drop([4, 9])).rows.whole().z)
+    assert_array_equal(
+        site.rows.whole().models["propensity"].design,
+        prepare(study, cohort.drop([4, 9])).rows.whole().models["propensity"].design,
+    )
 
 
 def test_a_declared_level_is_never_missing(cohort, study, save):
@@ -100,7 +103,7 @@ def test_a_doubtful_cell_is_reported_with_its_row(column, value, message, cohort
 @pytest.mark.parametrize(("mark", "value"), [(".", 1234), (",", 1.234)])
 def test_the_mapping_settles_the_decimal_mark(mark, value, cohort, study, save):
     path = save(cohort.assign(cost="1,234"), f'decimal = "{mark}"')
-    assert_array_equal(prepare(study, path).rows.whole().x[:, 3], value)
+    assert_array_equal(prepare(study, path).rows.whole().models["outcome"].design[:, 3], value)
 
 
 def test_a_point_between_semicolons_needs_evidence(cohort, study, save):
@@ -109,7 +112,7 @@ def test_a_point_between_semicolons_needs_evidence(cohort, study, save):
         with pytest.raises(DataError, match="decimals or thousands"):
             prepare(study, save(text(doubtful, sep=";")))
     site = prepare(study, save(text(frame.assign(age=61.5), sep=";")))
-    assert_array_equal(site.rows.whole().x[:, 3], 1.234)
+    assert_array_equal(site.rows.whole().models["outcome"].design[:, 3], 1.234)
 
 
 @pytest.mark.parametrize(

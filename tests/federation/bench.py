@@ -17,15 +17,16 @@ from securefed.crypto.identity import Identity
 from securefed.crypto.packing import pack, unpack
 from securefed.crypto.sealed.links import LinkCipher
 from securefed.crypto.sealed.process import Failed, Frame, Solved
-from securefed.data import prepare, specify
+from securefed.data import prepare
 from securefed.errors import ProtocolError
 from securefed.federation.combine_worker import combine
 from securefed.federation.party import Party
 from securefed.federation.progress import progress_of
 from securefed.federation.site import SiteRole, statistics_of
 from securefed.runtime.freezing import lock_for
-from securefed.stats.analysis import analyse_in_the_clear
+from securefed.stats.engine.analysis import analyse_in_the_clear
 from securefed.store import Store
+from securefed.study.compilation import specify
 
 OFFICES = {"envelope": [], "paillier": ["keeper"], "sealed": ["keeper", "witness"]}
 

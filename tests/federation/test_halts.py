@@ -112,7 +112,7 @@ def test_changed_data_after_the_end_get_no_result_and_disturb_nobody():
 def test_a_sum_past_the_encoding_stays_at_the_site(monkeypatch):
     bench = Bench()
     monkeypatch.setattr(
-        "securefed.stats.rounds.Round.contribute",
+        "securefed.stats.engine.rounds.Round.contribute",
         lambda current, site: (np.full(current.size, 1e40), ()),
     )
     bench.start().run()

@@ -115,7 +115,9 @@ def tampered_opening(bench, recipient, change):
     [outgoing] = bench.sent("01-opened", recipient=recipient)
     bench.flying.remove(("hub", outgoing))
     messages = bench["hub"].messages
-    values = messages.verified(bench.read(outgoing).body["statement"], "values", 1, None).body["values"]
+    values = messages.verified(bench.read(outgoing).body["statement"], "values", 1, None).body[
+        "values"
+    ]
     statement = messages.statement("values", 1, {"values": change(values)})
     bench[recipient].receive(bench.write("opened", 1, "hub", recipient, {"statement": statement}))
     bench.step(recipient)

@@ -9,9 +9,11 @@ import numpy as np
 import securefed as sf
 from securefed.algebra import Inversion, PlainAlgebra
 from securefed.crypto.summation import part_size
-from securefed.data import prepare, specify
+from securefed.data import prepare
 from securefed.federation.site import statistics_of
-from securefed.stats.analysis import Analysis, outline
+from securefed.stats.engine.analysis import Analysis
+from securefed.stats.engine.schedule import outline
+from securefed.study.compilation import specify
 
 FOLDER = Path(__file__).parent / "1-rounds"
 PROTOCOLS = ("envelope", "paillier", "sealed")

@@ -158,7 +158,7 @@ def test_a_damaged_file_is_refused_clearly_or_reads_consistently(path, value):
         (b"[" * 100_000, "not complete JSON"),
         (b'{"n": 602}', "not a securefed result"),
         (b"[]", "not a securefed result"),
-        (b'{"format": "securefed-result", "version": 2}', "version 2.*Upgrade"),
+        (b'{"format": "securefed-result", "version": 3}', "version 3.*Upgrade"),
     ],
     ids=["missing", "empty", "binary", "nested", "other", "list", "newer"],
 )

@@ -10,9 +10,10 @@ import statsmodels.api as sm
 from scipy.special import erf
 
 import securefed as sf
-from securefed.data import prepare_all, specify
+from securefed.data import prepare_all
 from securefed.federation.site import statistics_of
-from securefed.stats.analysis import analyse_in_the_clear
+from securefed.stats.engine.analysis import analyse_in_the_clear
+from securefed.study.compilation import specify
 
 OUTCOME, PROPENSITY = "y ~ w + age + x + sex", "w ~ age + x + sex"
 MEANS = {

@@ -100,7 +100,7 @@ def test_the_one_shot_gap_is_about_the_distance_to_the_pooled_fit(estimator):
     found = estimates(plan(estimator=estimator, fit="one-shot"), frames)
     distance = abs(found.effect.estimate - exact.estimate) / exact.se
     assert found.gap == pytest.approx(distance, rel=0.3)
-    assert bool(found.warnings) == (found.gap > 0.25)
+    assert found.findings == ("far_from_pooled",) * (found.gap > 0.25)
 
 
 @pytest.mark.parametrize("estimator", ["ipw-mle", "aipw", "ipw"])
@@ -108,7 +108,7 @@ def test_a_gap_that_is_blind_to_a_model_is_not_reported_as_small(estimator):
     keys = {"variance": "fixed-weights", "site_specific": ["Intercept"]}
     found = estimates(plan(estimator=estimator, fit="one-shot", **keys), cohort())
     assert found.gap is None
-    assert "is unknown" in found.warnings[0]
+    assert found.findings == ("gap_unknown",)
 
 
 def test_stability_of_two_sites_is_hotellings_statistic():

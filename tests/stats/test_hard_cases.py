@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import securefed as sf
-from securefed.stats import newton
+from securefed.stats.fits import exact
 
 from .oracle import OUTCOME, assert_close, assert_matches, cohort, estimates, plan, pool, pooled
 
@@ -76,7 +76,7 @@ def test_separation_and_an_empty_arm_at_single_sites():
     frames["s2"] = frames["s2"].query("w == 0")
     assert_pooled(plan(), frames)
     one_shot = sf.simulate(plan(fit="one-shot"), frames)
-    assert any("from the pooled fit" in text for text in one_shot.warnings)
+    assert one_shot.estimates.findings == ("far_from_pooled",)
 
 
 def test_sites_so_small_that_every_one_is_separated():
@@ -178,7 +178,7 @@ def test_a_maximum_on_the_edge_of_the_log_link_does_not_converge():
 
 
 def test_running_out_of_rounds_is_an_error_and_not_an_estimate(monkeypatch):
-    monkeypatch.setattr(newton, "MAX_NEWTON_ROUNDS", 1)
+    monkeypatch.setattr(exact, "MAX_NEWTON_ROUNDS", 1)
     with pytest.raises(sf.ModelError, match="propensity model did not converge"):
         sf.simulate(plan(), cohort())
 

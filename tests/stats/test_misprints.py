@@ -11,9 +11,10 @@ from scipy.stats import chi2
 
 import securefed as sf
 from benchmarks.reproduction.running import analyse, plan
-from securefed.data import prepare_all, specify
-from securefed.stats.analysis import analyse_in_the_clear
-from securefed.stats.site import Site
+from securefed.data import prepare_all
+from securefed.stats.engine.analysis import analyse_in_the_clear
+from securefed.stats.site.local_models import Site
+from securefed.study.compilation import specify
 
 
 def cohort(seed, n=4000, propensities=(0.25, 0.7), effects=(1.0, 4.0)):

@@ -2,8 +2,9 @@
 
 import pytest
 
-from securefed.stats import analysis
-from securefed.stats.rounds import Round
+from securefed.stats.engine import analysis
+from securefed.stats.engine.rounds import Round
+from securefed.stats.engine.schedule import outline
 
 from .oracle import clear, cohort, plan
 
@@ -29,5 +30,5 @@ def test_every_round_is_in_the_outline_even_if_the_fit_resumes(keys, monkeypatch
     monkeypatch.setattr(analysis, "_CLOSE", -1.0)
     finished, _ = clear(plan(diagnostics=True, **keys), cohort(keys.get("family", "binomial")))
     assert finished.outcome().rounds == len(run)
-    stages = [declared(stage.round) for stage in analysis.outline(finished.spec)]
+    stages = [declared(stage.round) for stage in outline(finished.spec)]
     assert all(any(declared(current) <= stage for stage in stages) for current in run)

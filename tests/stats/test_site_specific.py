@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import securefed as sf
-from securefed.stats.findings import effect_alone, findings
+from securefed.stats.site.findings import effect_alone, findings
 
 from .oracle import (
     OUTCOME,

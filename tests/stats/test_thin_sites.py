@@ -3,7 +3,7 @@
 import pytest
 
 import securefed as sf
-from securefed.stats.findings import effect_alone, findings
+from securefed.stats.site.findings import effect_alone, findings
 
 from .oracle import OUTCOME, assert_close, clear, cohort, estimates, plan, pooled
 

@@ -48,8 +48,8 @@ def test_freezing_again_makes_another_study():
     [
         ("a ~ x", "a ~ sex", "has been edited"),
         ('"nonce": "', '"nonce": "0', "has been edited"),
-        ('"coordinator": "hub"', '"coordinator": "north"', "different parties"),
-        ('"version": 1', '"version": 2', "newer securefed"),
+        ('"coordinator": "hub"', '"coordinator": "north"', "has been edited"),
+        ('"version": 2', '"version": 3', "newer securefed"),
         ("securefed lock", "securefed card", "not a lock file"),
         ("{", "[" * 100_000, "not a lock file"),
     ],
@@ -58,6 +58,20 @@ def test_freezing_again_makes_another_study():
 def test_an_edited_lock_is_refused(old, new, reason):
     with pytest.raises(StudyError, match=reason):
         Lock.from_json(LOCK.to_json().replace(old, new, 1))
+
+
+@pytest.mark.parametrize(
+    ("version", "part", "changes", "reason"),
+    [
+        (2, "roster", {"coordinator": "north"}, "different parties"),
+        (2, "plan", {"landmark": 30}, "Upgrade securefed. Unknown key 'landmark'"),
+    ],
+)
+def test_an_intact_lock_that_cannot_be_run_says_why(version, part, changes, reason):
+    content = json.loads(LOCK.to_json()) | {"version": version}
+    content[part] |= changes
+    with pytest.raises(StudyError, match=reason):
+        Lock.from_json(json.dumps(content | {"digest": digest_of(content)}))
 
 
 JSON = st.recursive(

@@ -12,13 +12,15 @@ from securefed.data.cleaning.columns import examples
 from securefed.data.cleaning.findings import Findings, Issue
 from securefed.data.design.evaluation import Columns, Evaluation
 from securefed.data.stores import Chunk, ChunkStore
-from securefed.stats.rows import BLOCK_ROWS, Block
+from securefed.stats.rows import BLOCK_ROWS, Block, ModelRows
 from securefed.study.formula.layout import DesignColumn
 from securefed.study.formula.variables import Variable, plain_column
-from securefed.study.models import MODELS, Models
+from securefed.study.models import Models
+from securefed.study.schema import MODELS
 from securefed.study.text import level_codes, level_key, quote, spell
 
 T = TypeVar("T")
+_ARMS = (0, 1)
 _SUPPORT: dict[str, tuple[str, Callable[[Array], NDArray[np.bool_]]]] = {
     "binomial": ("0 or 1", lambda y: (y != 0) & (y != 1)),
     "poisson": ("zero or more", lambda y: y < 0),
@@ -32,14 +34,15 @@ class Design:
 
     def __init__(self, models: Models) -> None:
         study = models.study
-        self.treatment, self.family, self.event = study.treatment, study.family, models.event
+        self.treatment, self.family, self.event = study.treatment, models.family, models.event
         self.response, self.offset = models.response, models.offset
         self.known_propensity = models.known_propensity
         self.levels, self.binary = dict(study.levels), frozenset(models.binary)
-        self.x, self.z = (models.layout(m) if m in models.fitted else () for m in MODELS)
+        self.layouts = {m: models.layout(m) if m in models.fitted else () for m in MODELS}
+        self.terms = [column for layout in self.layouts.values() for column in layout]
         self.covariates = models.covariates if study.diagnostics else None
         self._variables = models.variables
-        self._with_treatment = [each for each in self.x if self.treatment in each.columns]
+        self._with_treatment = [each for each in self.terms if self.treatment in each.columns]
 
     def columns(self, chunk: Chunk) -> dict[str, Array]:
         """With each factor indexed by the study's levels."""
@@ -57,21 +60,23 @@ class Design:
     def block(self, columns: Columns) -> Block:
         evaluation, n = self._evaluation(columns), len(columns[self.treatment])
         known = self.known_propensity
-        propensity: Array | None = None
+        given: Array | None = None
         if isinstance(known, str):
-            propensity = evaluation.value(plain_column(known))
+            given = evaluation.value(plain_column(known))[:, None]
         elif known is not None:
-            propensity = np.full(n, known)
-        return Block(
-            treatment=columns[self.treatment],
-            outcome=evaluation.value(self.response),
-            x=self._matrix(self.x, columns, evaluation),
-            z=self._matrix(self.z, columns, evaluation),
-            x_treated=self.matrix(self._with_treatment, self._in_arm(columns, 1)),
-            x_untreated=self.matrix(self._with_treatment, self._in_arm(columns, 0)),
+            given = np.full((n, 1), known)
+        outcome = ModelRows(
+            evaluation.value(self.response),
+            self._matrix(self.layouts["outcome"], columns, evaluation),
+            tuple(self.matrix(self._with_treatment, self._in_arm(columns, arm)) for arm in _ARMS),
             offset=evaluation.value(self.offset) if self.offset else None,
             event=columns[self.event] if self.event else None,
-            propensity=propensity,
+        )
+        design = self._matrix(self.layouts["propensity"], columns, evaluation)
+        propensity = ModelRows(columns[self.treatment], design, predictions=given)
+        return Block(
+            columns[self.treatment],
+            {"propensity": propensity, "outcome": outcome},
             covariates=None if self.covariates is None else self._baseline(columns, n),
         )
 
@@ -131,9 +136,10 @@ class Design:
             return not note(values, (values < low) | (values > high), what, remedy)
 
         sound = {each for each in (*self._variables, self.offset) if each and usable(each)}
-        if usable(self.response) and self.family in _SUPPORT:
-            values, (allowed, outside) = evaluation.value(self.response), _SUPPORT[self.family]
-            what = f"A {self.family} outcome is {allowed}, but {quote(self.response.name)} is not"
+        if usable(self.response) and self.family.name in _SUPPORT:
+            values, (allowed, outside) = evaluation.value(self.response), _SUPPORT[self.family.name]
+            name = quote(self.response.name)
+            what = f"A {self.family.name} outcome is {allowed}, but {name} is not"
             note(values, outside(values), what, "Correct the data, or choose another family.")
         if isinstance(known := self.known_propensity, str) and known in columns:
             values = evaluation.value(plain_column(known))
@@ -141,10 +147,10 @@ class Design:
             note(values, (values <= 0) | (values >= 1), what, "Correct it.")
         for variable in self._variables:
             if variable in sound and self.treatment in variable.columns:
-                for arm in (0, 1):
+                for arm in _ARMS:
                     other = self._evaluation(self._in_arm(columns, arm))
                     usable(variable, other, f" with the treatment set to {arm}")
-        for column in (*self.x, *self.z):
+        for column in self.terms:
             if len(column.parts) > 1 and sound.issuperset(each for each, _ in column.parts):
                 values = evaluation.product(column.parts, np.empty(len(chunk.rows)))
                 what = f"The term {quote(column.name)} is not a finite number"

@@ -22,21 +22,20 @@ def count_cells(store: ChunkStore, design: Design, rows: Rows, n: int) -> CellCo
     for counts in store.map(partial(_count_classes, design)):
         cells.update(counts)
     places: dict[str, tuple[str, int]] = {}
-    for side, layout in (("x", design.x), ("z", design.z)):
+    for model, layout in design.layouts.items():
         for index, column in enumerate(layout):
-            places.setdefault(column.name, (side, index))
+            places.setdefault(column.name, (model, index))
     shares = {}
     if places:
         sample = np.hstack(list(store.map(partial(_sample, design, max(1, n // _SAMPLE_ROWS)))))
-        modes = [
-            _commonest(sample[i + len(design.x) * (side == "z")]) for side, i in places.values()
-        ]
+        names = [column.name for column in design.terms]
+        modes = [_commonest(sample[names.index(name)]) for name in places]
         totals = rows.reduce(partial(_moments, list(places.values()), modes), _merge)
         for name, (differing, total, squares, low, high) in zip(places, totals, strict=True):
             if differing:
                 cells[f"rows on which the term {quote(name)} rests"] = int(differing)
                 shares[name] = _largest_share(n, differing, total, squares, low, high)
-    return CellCounts(n, max(len(design.x), len(design.z)), dict(cells), shares)
+    return CellCounts(n, max(map(len, design.layouts.values())), dict(cells), shares)
 
 
 def _count_classes(design: Design, chunk: Chunk) -> dict[str, int]:
@@ -46,9 +45,9 @@ def _count_classes(design: Design, chunk: Chunk) -> dict[str, int]:
     if design.event:
         events = int(columns[design.event].sum())
         cells |= {"rows with the event": events, "censored rows": n - events}
-    elif design.family in ("binomial", "poisson"):
+    elif design.family.has_events:
         some = int(np.count_nonzero(design.outcome(columns)))
-        if design.family == "binomial":
+        if design.family.is_binary:
             cells |= {"rows with the outcome": some, "rows without the outcome": n - some}
         else:
             cells["rows with a non-zero outcome"] = some
@@ -63,7 +62,7 @@ def _count_classes(design: Design, chunk: Chunk) -> dict[str, int]:
 
 def _sample(design: Design, stride: int, chunk: Chunk) -> Array:
     columns = {name: values[::stride] for name, values in design.columns(chunk).items()}
-    return design.matrix([*design.x, *design.z], columns).T
+    return design.matrix(design.terms, columns).T
 
 
 def _commonest(sample: Array) -> float:
@@ -74,8 +73,8 @@ def _commonest(sample: Array) -> float:
 def _moments(places: list[tuple[str, int]], modes: list[float], block: Block) -> Array:
     """About each column's commonest value: rows that differ, sum, sum of squares and extremes."""
     gaps = np.empty((len(places), len(block)))
-    for (side, index), mode, out in zip(places, modes, gaps, strict=True):
-        np.subtract(getattr(block, side)[:, index], mode, out=out)
+    for (model, index), mode, out in zip(places, modes, gaps, strict=True):
+        np.subtract(block.models[model].design[:, index], mode, out=out)
     differing = [np.count_nonzero(line) for line in gaps != 0]
     with np.errstate(over="ignore"):
         squares = np.vecdot(gaps, gaps)

@@ -1,0 +1,180 @@
+"""What a result holds and what follows from it, before it is shown or stored."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import TYPE_CHECKING
+
+from securefed.errors import StudyError
+from securefed.report import inference, storage
+from securefed.report.diagnostics import DiagnosticTables, tabulate
+from securefed.report.inference import Effect, EValue, Ratio, Risks, wald
+from securefed.report.stability import StabilityReport, read_stability
+from securefed.report.warnings import coded_warnings
+from securefed.report.wording import why_no_variances
+from securefed.stats.estimates import Estimate, Estimates, SiteFindings
+from securefed.study.plan import Study
+from securefed.study.schema import stored_keys
+
+# pandas loads on first use: JSON output does not need it.
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class SiteResult:
+    """What one site alone knows. `effect` is None where its own rows give no estimate."""
+
+    n: int
+    dropped: int
+    effect: Effect | None
+    federated: Effect
+    coefficients: Mapping[str, tuple[Effect, ...]]  # its site-specific terms, by model
+
+    def to_frame(self) -> pd.DataFrame:
+        from securefed.report.frames import long_frame
+
+        own = [
+            (f"{model} coefficient", term)
+            for model, terms in self.coefficients.items()
+            for term in terms
+        ]
+        return long_frame([("own effect", self.effect), ("federated effect", self.federated), *own])
+
+
+class ResultContent:
+    def __init__(
+        self,
+        study: Study,
+        estimates: Estimates,
+        *,
+        sites: Sequence[str],
+        revealed: Sequence[str] = (),
+        published: Mapping[str, Estimate] = MappingProxyType({}),
+        local: Mapping[str, SiteFindings] = MappingProxyType({}),
+        signature: str | None = None,
+    ) -> None:
+        self.study = study
+        self.estimates = storage.canonical(estimates)
+        self.sites = tuple(sites)
+        self.revealed = tuple(revealed)
+        self.published = {name: storage.canonical(published[name]) for name in sorted(published)}
+        self.signature = signature
+        self._findings = {name: storage.canonical(local[name]) for name in sorted(local)}
+        # The shared part as a file holds it. Once loaded, it is never encoded again.
+        self._version, self._shared = storage.encode_shared(
+            storage.Shared(
+                stored_keys(study), self.sites, self.estimates, self.published, self.revealed
+            )
+        )
+
+    @property
+    def n(self) -> int:
+        """Rows analysed, over all sites."""
+        return self.estimates.n
+
+    @property
+    def rounds(self) -> int:
+        return self.estimates.rounds
+
+    @property
+    def dropped(self) -> int | None:
+        """Rows with a missing value at the sites in `local`. Other sites' counts are private."""
+        return sum(site.dropped for site in self._findings.values()) if self._findings else None
+
+    @property
+    def _coded_warnings(self) -> list[tuple[str, str]]:
+        own = [f"{name}: {w}" for name, site in self._findings.items() for w in site.warnings]
+        return [*coded_warnings(self.study, self.estimates), *(("site", words) for words in own)]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [words for _, words in self._coded_warnings]
+
+    @property
+    def effect(self) -> Effect:
+        """The treatment's coefficient under `mle` and `ipw-mle`, otherwise the average effect."""
+        return wald(self.estimates.effect)
+
+    @property
+    def ratio(self) -> Ratio | None:
+        """The effect as an odds, risk, rate, mean or hazard ratio, where the model gives one."""
+        name = inference.ratio_name(self.study)
+        return inference.exponentiate(self.effect, name) if name else None
+
+    @property
+    def average_effect(self) -> Effect | None:
+        """The average effect in the estimand's population, on the scale of the outcome."""
+        average = self.estimates.average_effect
+        return wald(average) if average else None
+
+    @property
+    def risks(self) -> Risks | None:
+        return inference.risks_of(self.estimates.arms) if self.estimates.arms else None
+
+    @property
+    def e_value(self) -> EValue | None:
+        ratio = (self.risks.ratio if self.risks else None) or self.ratio
+        return inference.e_value_of(ratio) if ratio else None
+
+    @property
+    def stability(self) -> StabilityReport | None:
+        tests = self.estimates.stability
+        return read_stability(self.study, tests) if tests else None
+
+    @property
+    def diagnostics(self) -> DiagnosticTables | None:
+        return tabulate(self.estimates.diagnostics) if self.estimates.diagnostics else None
+
+    @property
+    def local(self) -> dict[str, SiteResult]:
+        return {
+            name: SiteResult(
+                site.n,
+                site.dropped,
+                wald(site.effect) if site.effect else None,
+                self.effect,
+                {model: tuple(map(wald, terms)) for model, terms in site.coefficients.items()},
+            )
+            for name, site in self._findings.items()
+        }
+
+    @property
+    def params(self) -> pd.Series[float]:
+        """The outcome model's shared coefficients."""
+        return _column(self.estimates.coefficients, "estimate")
+
+    @property
+    def bse(self) -> pd.Series[float]:
+        return _column(self.estimates.coefficients, "se")
+
+    @property
+    def pvalues(self) -> pd.Series[float]:
+        return _column(self.estimates.coefficients, "p")
+
+    @property
+    def propensity_params(self) -> pd.Series[float]:
+        return _column(self.estimates.propensity, "estimate")
+
+    def cov_params(self) -> pd.DataFrame:
+        import pandas as pd
+
+        if not self.estimates.coefficients or self.estimates.covariance is None:
+            raise StudyError(f"There is no covariance matrix. {why_no_variances(self.study)}")
+        names = self.params.index
+        return pd.DataFrame(list(self.estimates.covariance), names, names, dtype=float)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower and upper Wald limits, in columns 0 and 1 as in statsmodels."""
+        import pandas as pd
+
+        margin = inference.critical_value(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+
+def _column(estimates: Sequence[Estimate], measure: str) -> pd.Series[float]:
+    from securefed.report.frames import column
+
+    return column(estimates, measure)

@@ -1,0 +1,1 @@
+"""Keys that change the rows' weights, or what counts as one observation."""

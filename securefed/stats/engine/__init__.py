@@ -1,0 +1,1 @@
+"""Rounds, equations and their sandwich. Nothing here knows a particular option."""

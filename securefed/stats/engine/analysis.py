@@ -1,0 +1,127 @@
+"""Runs a study's schedule.
+
+Each next round follows from the plan and the values opened so far, so every party works it out
+for itself, and nobody can ask a site for anything else.
+"""
+
+from collections.abc import Generator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+from securefed.algebra import PlainAlgebra
+from securefed.errors import ModelError
+from securefed.stats.engine.rounds import Opened, Round, Step
+from securefed.stats.engine.schedule import (
+    IterativeFit,
+    Known,
+    ModelFit,
+    Section,
+    conclusion,
+    schedule,
+    title_of,
+)
+from securefed.stats.estimates import Estimates
+from securefed.stats.spec import Coefficients, Spec
+
+if TYPE_CHECKING:
+    from securefed.stats.site.local_models import Site
+
+T = TypeVar("T")
+_Rounds: TypeAlias = Generator[Round, Opened, T]
+# The variance round checks an exact fit in SEs. After further steps, only rounding is left.
+_CLOSE, _CLOSE_ENOUGH = 3e-7, 1e-4
+
+
+class Analysis:
+    """One study's rounds: `round` until it is None, and then `estimates` or `failure`."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.number = 1
+        self.estimates: Estimates | None = None
+        self.failure: ModelError | None = None
+        self.coefficients = Coefficients()
+        self._first_round: Opened = {}
+        self._fields: dict[str, Any] = {}
+        self._rounds = self._run()
+        self.round: Round | None = next(self._rounds)
+
+    def advance(self, opened: Opened) -> None:
+        """Take what the present round opened."""
+        self.round = None
+        try:
+            self.round = self._rounds.send(opened)
+            self.number += 1
+        except StopIteration:
+            self.estimates = Estimates(rounds=self.number, **self._fields)
+        except ModelError as failure:
+            self.failure = failure
+
+    @property
+    def _known(self) -> Known:
+        return Known(self.coefficients, self._first_round)
+
+    def _add(self, fields: Mapping[str, Any]) -> None:
+        """Several sections may each add to one tuple, as of tests or of findings."""
+        for name, value in fields.items():
+            self._fields[name] = self._fields[name] + value if name in self._fields else value
+
+    def _ask(
+        self, title: str, sections: Sequence[Section], steps: Sequence[Step]
+    ) -> _Rounds[Opened]:
+        opened = yield Round(title, (*sections, *steps))
+        self._first_round = self._first_round or opened
+        for section in sections:
+            self._add(section.read(opened))
+        return opened
+
+    def _fit(self, fits: Sequence[ModelFit], sections: Sequence[Section]) -> _Rounds[None]:
+        while active := [fit for fit in fits if fit.step]:
+            steps = [fit.step for fit in active if fit.step]
+            opened = yield from self._ask(title_of([fit.model for fit in active]), sections, steps)
+            sections = ()
+            for fit in active:
+                fit.read(opened)
+        self.coefficients = Coefficients(self.coefficients | {f.model: f.estimate for f in fits})
+
+    def _conclude(
+        self, title: str, sections: Sequence[Section], last: ModelFit | None
+    ) -> _Rounds[None]:
+        step = conclusion(self.spec, self._known)
+        opened = yield from self._ask(title, sections, [step])
+        fields = step.read(opened)
+        if isinstance(last, IterativeFit) and last.distance(opened) > _CLOSE:
+            last.resume()
+            yield from self._fit([last], ())
+            step = conclusion(self.spec, self._known)
+            opened = yield from self._ask(title, (), [step])
+            fields = step.read(opened)
+            if last.distance(opened) > _CLOSE_ENOUGH:
+                raise last.no_convergence()
+        self._add(fields)
+
+    def _run(self) -> _Rounds[None]:
+        last = None
+        for phase in schedule(self.spec):
+            sections = phase.sections(self.spec, self._known)
+            if fits := phase.fits(self.spec, self._known):
+                yield from self._fit(fits, sections)
+                last = fits[-1]
+            elif phase.concludes:
+                yield from self._conclude(phase.title, sections, last)
+            else:
+                yield from self._ask(phase.title, sections, ())
+
+    def outcome(self) -> Estimates:
+        """The estimates of a finished analysis."""
+        if self.estimates is None:
+            raise self.failure or RuntimeError("The analysis has rounds left.")
+        return self.estimates
+
+
+def analyse_in_the_clear(spec: Spec, sites: Sequence["Site"]) -> Analysis:
+    """Every round with no encryption, for rows that one party already holds."""
+    analysis, algebra = Analysis(spec), PlainAlgebra()
+    while current := analysis.round:
+        totals: Any = sum(current.contribute(site)[0] for site in sites)
+        analysis.advance(current.combine(totals, algebra))
+    return analysis

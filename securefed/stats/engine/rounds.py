@@ -1,0 +1,165 @@
+"""An estimator is a list of rounds, and a round is a few steps that travel together.
+
+A step declares what a site sends and what may be opened. Nothing else can be sent or opened, so
+an audit made from the declarations cannot drift from the code.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from securefed.algebra import Algebra, Array, Bits, Value
+from securefed.stats.cell_counts import Basis
+
+if TYPE_CHECKING:
+    from securefed.stats.site.local_models import Site
+
+Opened: TypeAlias = dict[str, NDArray[Any]]
+
+
+class UndeclaredError(RuntimeError):
+    """A step tried to send or open something that it did not declare: a fault in the code."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """An array that adds across sites. `axes` names its rows, then its columns."""
+
+    name: str
+    meaning: str
+    axes: tuple[tuple[str, ...], ...] = ()
+    symmetric: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @property
+    def size(self) -> int:
+        """How many numbers are sent: one triangle, if it is symmetric."""
+        return math.comb(self.shape[0] + 1, 2) if self.symmetric else math.prod(self.shape)
+
+    def positions(self) -> NDArray[np.intp]:
+        """Where each entry stands among the numbers sent."""
+        if not self.symmetric:
+            return np.arange(self.size).reshape(self.shape)
+        positions = np.zeros(self.shape, dtype=np.intp)
+        rows, columns = np.triu_indices(self.shape[0])
+        positions[rows, columns] = positions[columns, rows] = np.arange(self.size)
+        return positions
+
+
+@dataclass(frozen=True)
+class Opening:
+    """Something that every party learns."""
+
+    name: str
+    meaning: str
+    kind: Literal["estimate", "variance", "count", "status", "diagnostic"]
+
+
+@dataclass(frozen=True)
+class Contribution:
+    values: Mapping[str, Array | float]
+    basis: tuple[Basis, ...] = ()  # what they rest on, for the site's policy
+
+
+class Step(Protocol):
+    @property
+    def name(self) -> str: ...
+    def sends(self) -> Sequence[Quantity]: ...
+    def opens(self) -> Sequence[Opening]: ...
+    def contribute(self, site: "Site") -> Contribution: ...
+    def combine(self, totals: Mapping[str, Value], combiner: "Combiner") -> None: ...
+
+
+def inversion(name: str, subject: str) -> Opening:
+    """Declares the status bits that `Combiner.inverse` opens."""
+    meaning = f"whether {subject} can be solved, if not which terms are at fault, and whether "
+    return Opening(name, meaning + "the last solution was a good start", "status")
+
+
+class Combiner:
+    """The algebra as one step may use it: every opening is checked and recorded."""
+
+    def __init__(self, algebra: Algebra, step: Step, opened: Opened) -> None:
+        self._algebra, self._step, self._opened = algebra, step.name, opened
+        self._kinds = {opening.name: opening.kind for opening in step.opens()}
+
+    def _key(self, name: str, *, status: bool) -> str:
+        if name not in self._kinds or (self._kinds[name] == "status") != status:
+            raise UndeclaredError(f"The step '{self._step}' does not declare opening '{name}'.")
+        return f"{self._step}/{name}"
+
+    def concatenate(self, values: Sequence[Value], axis: int = 0) -> Value:
+        return self._algebra.concatenate(values, axis)
+
+    def inverse(self, name: str, matrix: Value, like: str | None = None) -> Value | None:
+        key = self._key(name, status=True)
+        result = self._algebra.inverse(matrix, like)
+        self._opened.update({f"{key}/{bit}": answer for bit, answer in result.bits.items()})
+        return result.matrix
+
+    def positive(self, name: str, value: Value) -> Bits:
+        key = self._key(name, status=True)
+        self._opened[key] = answer = self._algebra.positive(value)
+        return answer
+
+    def open(self, name: str, value: Value) -> None:
+        key = self._key(name, status=False)
+        self._opened[key] = self._algebra.open(value)
+
+
+@dataclass(frozen=True)
+class Round:
+    title: str
+    steps: tuple[Step, ...]
+
+    @cached_property
+    def quantities(self) -> tuple[tuple[Step, Quantity], ...]:
+        return tuple((step, quantity) for step in self.steps for quantity in step.sends())
+
+    @property
+    def size(self) -> int:
+        return sum(quantity.size for _, quantity in self.quantities)
+
+    def layout(self) -> Iterator[tuple[Step, Quantity, NDArray[np.intp]]]:
+        """Each quantity, with the places of its entries in a site's message."""
+        start = 0
+        for step, quantity in self.quantities:
+            yield step, quantity, quantity.positions() + start
+            start += quantity.size
+
+    def contribute(self, site: "Site") -> tuple[Array, tuple[Basis, ...]]:
+        """The site half: exactly the declared numbers, and what they rest on."""
+        parts = {step.name: step.contribute(site) for step in self.steps}
+        for step in self.steps:
+            shapes = {name: np.shape(value) for name, value in parts[step.name].values.items()}
+            declared = {quantity.name: quantity.shape for quantity in step.sends()}
+            if shapes != declared:
+                raise UndeclaredError(f"'{step.name}' declares {declared} but gave {shapes}.")
+        numbers = np.empty(self.size)
+        for step, quantity, places in self.layout():
+            numbers[places] = parts[step.name].values[quantity.name]
+        return numbers, tuple(each for part in parts.values() for each in part.basis)
+
+    def terms_at(self, place: int) -> list[str]:
+        """The terms to which one number of a site's message belongs."""
+        quantity, places = next((q, at) for _, q, at in self.layout() if (at == place).any())
+        entry = np.argwhere(places == place)[0]
+        return list(dict.fromkeys(axis[at] for axis, at in zip(quantity.axes, entry, strict=True)))
+
+    def combine(self, totals: Value, algebra: Algebra) -> Opened:
+        """The combining half, on the sum of every site's numbers."""
+        named: dict[str, dict[str, Value]] = {step.name: {} for step in self.steps}
+        for step, quantity, places in self.layout():
+            named[step.name][quantity.name] = totals[places]
+        opened: Opened = {}
+        for step in self.steps:
+            step.combine(named[step.name], Combiner(algebra, step, opened))
+        return opened

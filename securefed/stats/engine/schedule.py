@@ -1,0 +1,153 @@
+"""The order of a study's rounds. The run and the outline that a site approves both follow it."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+from securefed.algebra import Array
+from securefed.errors import ModelError
+from securefed.stats.engine.equations import AVERAGE
+from securefed.stats.engine.rounds import Opened, Round, Step
+from securefed.stats.options import ESTIMATORS, FITS, OUTPUTS, Output
+from securefed.stats.spec import Coefficients, Spec
+
+MAX_NEWTON_ROUNDS = 45  # for one model
+MAX_ROUNDS = 2 * (MAX_NEWTON_ROUNDS + 1) + 3
+
+
+@dataclass(frozen=True)
+class Known:
+    """What earlier rounds have made public. An outline is made with none of it."""
+
+    coefficients: Coefficients = field(default_factory=Coefficients)
+    first_round: Opened = field(default_factory=dict)
+
+
+class Section(Step, Protocol):
+    def read(self, opened: Opened) -> Mapping[str, Any]:
+        """Its fields of `Estimates`. Raises `ModelError` if the study can have none."""
+
+
+class ModelFit(Protocol):
+    """One model's iterations, steered by opened values alone."""
+
+    @property
+    def model(self) -> str: ...
+
+    @property
+    def step(self) -> Step | None:
+        """What to run next, or None once `estimate` is final."""
+
+    @property
+    def estimate(self) -> Array: ...
+
+    def read(self, opened: Opened) -> None: ...
+
+
+@runtime_checkable
+class IterativeFit(ModelFit, Protocol):
+    """A fit that goes on to the root of the pooled equations."""
+
+    @property
+    def refinement(self) -> Step:
+        """A step of the kind that may follow the first, any number of times."""
+
+    @property
+    def needs_refinement(self) -> bool:
+        """If not, only rounding can call for one."""
+
+    def distance(self, concluded: Opened) -> float:
+        """How many standard errors the released estimates still are from the root."""
+
+    def resume(self) -> None:
+        """Go on from the final estimate, which has proved too far from the root."""
+
+    def no_convergence(self) -> ModelError: ...
+
+
+def title_of(models: Sequence[str]) -> str:
+    return " and ".join(models) + (" models" if len(models) > 1 else " model")
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Fits some models, concludes, or does neither. `outputs` travel with its first round."""
+
+    title: str
+    outputs: tuple[Output, ...]
+    models: tuple[str, ...] = ()
+    concludes: bool = False
+
+    def sections(self, spec: Spec, known: Known) -> list[Section]:
+        return [step for output in self.outputs for step in output.sections(spec, known)]
+
+    def fits(self, spec: Spec, known: Known) -> list[ModelFit]:
+        start = FITS[spec.fit].model_fit
+        return [start(spec, model, known.coefficients) for model in self.models if start]
+
+
+def conclusion(spec: Spec, known: Known) -> Section:
+    """The step that gives the effect and its variance."""
+    return FITS[spec.fit].conclusion(spec, known.coefficients)
+
+
+def schedule(spec: Spec) -> list[Phase]:
+    """Each model is fitted as soon as those on which it depends are."""
+    phase_of: dict[str, int] = {}
+    for equation in ESTIMATORS[spec.estimator].equations(spec):
+        if equation.name != AVERAGE and spec.shared(equation.name):
+            earlier = (phase_of.get(name, -1) for name in equation.depends_on)
+            phase_of[equation.name] = max(earlier, default=-1) + 1
+    count = max(phase_of.values(), default=-1) + 1
+    # The last outputs may use what the first round opened, so they cannot travel in it.
+    numbers = {"first": 0, "weighted": phase_of.get("propensity", -1) + 1, "last": max(count, 1)}
+    asked = [o for when in numbers for o in OUTPUTS.values() if o.when == when]
+
+    def outputs(number: int) -> tuple[Output, ...]:
+        return tuple(o for o in asked if numbers[o.when] == number and o.sections(spec, Known()))
+
+    groups = [tuple(m for m in phase_of if phase_of[m] == number) for number in range(count)]
+    phases = [Phase(title_of(models), outputs(at), models) for at, models in enumerate(groups)]
+    phases.append(Phase("effect and variance", outputs(count), concludes=True))
+    if left := outputs(count + 1):
+        phases.append(Phase("diagnostics", left))
+    return phases
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A kind of round, as known before the study starts."""
+
+    round: Round
+    repeats: bool = False  # until the model has converged
+
+
+def outline(spec: Spec) -> Iterator[Stage]:
+    """Every kind of round that the study can have, in order."""
+    unknown = Known()
+    for phase in schedule(spec):
+        fits = phase.fits(spec, unknown)
+        steps = [conclusion(spec, unknown)] if phase.concludes else [f.step for f in fits if f.step]
+        yield Stage(Round(phase.title, (*phase.sections(spec, unknown), *steps)))
+        if iterative := [fit for fit in fits if isinstance(fit, IterativeFit)]:
+            needed = any(fit.needs_refinement for fit in iterative)
+            title = f"{phase.title}, refined" + ("" if needed else " if rounding requires")
+            yield Stage(Round(title, tuple(fit.refinement for fit in iterative)), repeats=True)
+
+
+def layout_digest(spec: Spec) -> bytes:
+    """Equal where two installations put the same numbers in the same places. It covers no prose."""
+    steps = [
+        [
+            number,
+            step.name,
+            [[each.name, each.shape, each.symmetric] for each in step.sends()],
+            [[each.name, each.kind] for each in step.opens()],
+        ]
+        for number, stage in enumerate(outline(spec))
+        for step in stage.round.steps
+    ]
+    terms = {model: [term.name for term in terms] for model, terms in spec.designs.items()}
+    return hashlib.sha256(json.dumps([terms, steps], sort_keys=True).encode()).digest()

@@ -1,0 +1,1 @@
+"""Each estimator is a list of equations."""

@@ -1,0 +1,27 @@
+"""The models from which the estimators are put together, and an estimator's blocks by kind."""
+
+from securefed.stats.engine.equations import Weighting
+from securefed.stats.estimators.average import Average
+from securefed.stats.models.glm import logistic_model
+from securefed.stats.models.model import Model
+from securefed.stats.options import ESTIMATORS, FAMILIES
+from securefed.stats.spec import Spec
+
+
+def propensity_model(spec: Spec) -> Model:
+    return logistic_model(spec, "propensity")
+
+
+def outcome_model(spec: Spec, weighting: Weighting | None = None) -> Model:
+    return FAMILIES[spec.family].model(spec, "outcome", weighting)
+
+
+def fitted_models(spec: Spec) -> dict[str, Model]:
+    """In the order of the stack. A model that is known or learned is not among them."""
+    equations = ESTIMATORS[spec.estimator].equations(spec)
+    return {each.name: each for each in equations if isinstance(each, Model) and each.labels}
+
+
+def average_of(spec: Spec) -> Average | None:
+    equations = ESTIMATORS[spec.estimator].equations(spec)
+    return next((each for each in equations if isinstance(each, Average)), None)

@@ -1,0 +1,23 @@
+"""The outcome model's score alone."""
+
+from securefed.stats.estimators.blocks import outcome_model
+from securefed.stats.options import ESTIMATORS, Estimator, Requirement
+
+ESTIMATORS.register(
+    Estimator(
+        name="mle",
+        approval="the treatment's coefficient in the outcome model, without propensity weights",
+        methods="The effect is the treatment's coefficient in {model}.",
+        requires=(
+            Requirement(
+                # The first release accepted these two, and ignored them.
+                lambda choices: choices.estimand in ("ate", "att"),
+                'estimator = "mle" gives a regression coefficient, which is the same for every '
+                'population, so the estimand would change nothing. Use estimator = "ipw-mle".',
+            ),
+        ),
+        models=("outcome",),
+        equations=lambda spec: [outcome_model(spec)],
+        effect_is_coefficient=True,
+    )
+)

@@ -1,0 +1,1 @@
+"""The ways in which the sites arrive at common estimates."""

@@ -1,0 +1,169 @@
+"""Safeguarded Newton steps on the summed score and Hessian, to the fit of the pooled rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from securefed.algebra import Array, Bits, Value
+from securefed.errors import ModelError
+from securefed.stats.engine.rounds import (
+    Combiner,
+    Contribution,
+    Opened,
+    Opening,
+    Quantity,
+    inversion,
+)
+from securefed.stats.engine.schedule import MAX_NEWTON_ROUNDS
+from securefed.stats.engine.units import concentrations
+from securefed.stats.failures import no_convergence, separation
+from securefed.stats.fits.model_step import ModelStep
+from securefed.stats.fits.one_shot import HessianWeighting
+from securefed.stats.models.local_fit import allowance
+from securefed.stats.options import (
+    FITS,
+    Fit,
+)
+from securefed.stats.outputs.effect import EffectAndVariance, largest_gap
+from securefed.stats.site.local_models import Site
+from securefed.stats.spec import INTERCEPT, Coefficients, Spec
+
+# A step is still taken after its squared decrement falls below this, and Newton's method squares
+# the error, so the estimate ends within about 1e-8 SE of the maximum.
+_CONVERGED = 1e-8
+# Sent in place of a loss that overflowed. No fall at the other sites can outweigh it.
+_REFUSED = 2.0**110
+
+
+@dataclass(frozen=True)
+class NewtonStep(ModelStep):
+    """Keeps `trial` if it fits no worse than `base`, and then gives the next step from it."""
+
+    base: Array
+    trial: Array
+
+    def sends(self) -> list[Quantity]:
+        meaning = f"the change in the {self.model} model's log likelihood since the last estimate"
+        return [self._hessian(), self._score(), Quantity("worsening", meaning)]
+
+    def opens(self) -> list[Opening]:
+        return [
+            Opening("worse", f"whether the {self.model} model now fits worse", "status"),
+            inversion("solvable", f"the {self.model} model"),
+            Opening("step", f"the {self.model} model's next coefficients", "estimate"),
+            Opening("moving", f"whether the {self.model} model has converged", "status"),
+        ]
+
+    def contribute(self, site: Site) -> Contribution:
+        model = self._local(site)
+        fit = model.profile(self.trial)
+        sums = fit.sums
+        before = model.profile_loss(self.base)
+        worsening = sums.loss - before - allowance(before) if np.isfinite(before) else 0.0
+        if not (sums.finite and worsening < 1e6 * (1 + abs(before))):
+            zeros = np.zeros(len(self.terms))
+            return Contribution({"hessian": np.diag(zeros), "score": zeros, "worsening": _REFUSED})
+        hessian, score = self._reduce(site, model, fit)
+        # An absurdly bad base must not overflow the encoding.
+        values = {"hessian": hessian, "score": score, "worsening": max(worsening, -(2.0**90))}
+        return Contribution(values, concentrations(sums.spread))  # type: ignore[arg-type]
+
+    def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
+        if combiner.positive("worse", totals["worsening"] - 2.0**-7):
+            return
+        inverse = combiner.inverse("solvable", totals["hessian"], like=self.model)
+        if inverse is not None:
+            step = inverse @ totals["score"]
+            combiner.open("step", step)
+            combiner.positive("moving", (step * totals["score"]).sum() * (1 / _CONVERGED) - 1.0)
+
+
+class NewtonFit:
+    """It starts from Hessian weighting."""
+
+    def __init__(self, spec: Spec, model: str, settled: Coefficients) -> None:
+        self._spec, self.model, self._settled = spec, model, settled
+        first = HessianWeighting(spec, model, settled)
+        self._terms, self._equation = first.terms, first.equation
+        self._taken: list[Array] = []  # the Newton steps since the last that had to be shortened
+        self._has_stepped = False
+        self._rounds = 0
+        self.estimate: Array = np.zeros(len(self._terms))
+        self.step: HessianWeighting | NewtonStep | None = first
+        # For least squares, Hessian weighting already is the pooled fit.
+        self.needs_refinement = not self._equation.is_least_squares
+
+    @property
+    def refinement(self) -> NewtonStep:
+        return NewtonStep(self._spec, self.model, self._settled, self.estimate, self.estimate)
+
+    def distance(self, concluded: Opened) -> float:
+        return largest_gap(concluded)
+
+    def no_convergence(self) -> ModelError:
+        return no_convergence(self.model, has_bounds=self._equation.has_bounds)
+
+    def resume(self) -> None:
+        self._try(self.estimate, self.estimate)
+
+    def _try(self, base: Array, trial: Array) -> None:
+        self._rounds += 1
+        if self._rounds > MAX_NEWTON_ROUNDS:
+            self._refuse_separation()
+            raise self.no_convergence()
+        self.step = NewtonStep(self._spec, self.model, self._settled, base, trial)
+
+    def _null_model(self) -> Array:
+        intercept = self._equation.safe_intercept
+        return np.array([intercept * (name == INTERCEPT) for name in self._terms])
+
+    def _diverging(self) -> Bits:
+        """Terms whose last three steps were alike. Converging steps shrink much faster."""
+        if len(self._taken) < 3:
+            return np.zeros(len(self._terms), dtype=bool)
+        steps = np.array(self._taken[-3:])
+        alike = (np.abs(steps - steps[-1]) <= 0.4 * np.abs(steps[-1])).all(axis=0)
+        return np.asarray(alike & (np.abs(steps[-1]) > np.abs(self.estimate) / 500))
+
+    def _refuse_separation(self) -> None:
+        if (flags := self._diverging()).any():
+            raise separation(self.model, self._terms, flags)
+
+    def read(self, opened: Opened) -> None:
+        step, self.step = self.step, None
+        if isinstance(step, HessianWeighting):
+            self.estimate = step.read(opened)
+            if self.needs_refinement:
+                self._try(self._null_model(), self.estimate)
+        elif step is not None and opened[f"{step.name}/worse"]:
+            # The one-shot estimate need not lie downhill of the null model; a Newton step does.
+            shrink = 0.25 if self._has_stepped else 0.0
+            self._taken = []
+            self._try(step.base, step.base + shrink * (step.trial - step.base))
+        elif step is not None:
+            if not opened[f"{step.name}/solvable/invertible"]:
+                self._refuse_separation()
+            step.require_solved(opened)
+            self._has_stepped = True
+            self._taken.append(opened[f"{step.name}/step"])
+            self.estimate = step.trial + self._taken[-1]
+            # One step solves least squares, whose decrement is in the outcome's units.
+            if opened[f"{step.name}/moving"] and self.needs_refinement:
+                self._try(step.trial, self.estimate)
+            else:
+                self._refuse_separation()
+
+
+FITS.register(
+    Fit(
+        name="exact",
+        approval="several rounds of sums, which give the answer of the pooled data",
+        methods="Models were fitted by Newton's method on sums over sites, which gives the same "
+        "coefficients as fitting them to the pooled patient data.",
+        model_fit=NewtonFit,
+        is_exact=True,
+        conclusion=EffectAndVariance,
+        pooling=lambda choices, has_site_specific_terms: "pooled",
+    )
+)

@@ -1,0 +1,63 @@
+"""What the steps that fit one model's shared coefficients have in common."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from securefed.algebra import Array
+from securefed.stats.engine.matrices import eliminator, reduced_block
+from securefed.stats.engine.rounds import (
+    Opened,
+    Quantity,
+)
+from securefed.stats.estimators.blocks import fitted_models
+from securefed.stats.failures import require_invertible
+from securefed.stats.models.local_fit import LocalFit, LocalModel
+from securefed.stats.models.model import Model
+from securefed.stats.site.local_models import Site
+from securefed.stats.spec import Coefficients, Spec
+
+
+@dataclass(frozen=True)
+class ModelStep:
+    spec: Spec
+    model: str
+    settled: Coefficients  # of the earlier models, which may weight this one
+
+    @property
+    def name(self) -> str:
+        return self.model
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.spec.shared(self.model)
+
+    @cached_property
+    def equation(self) -> Model:
+        return fitted_models(self.spec)[self.model]
+
+    def _local(self, site: Site) -> LocalModel:
+        return site.model(self.model, site.complete(self.settled, self.equation.depends_on))
+
+    def _reduce(self, site: Site, model: LocalModel, fit: LocalFit) -> tuple[Array, Array]:
+        """The shared terms' Hessian and score, with the site's own terms eliminated."""
+        operations = eliminator(fit.sums.hessian, model.site_specific)
+        hessian = reduced_block(fit.sums.hessian, operations, model.shared)
+        score = operations[model.shared] @ fit.sums.score
+        if not fit.drift[model.site_specific].any():
+            return hessian, score
+        kept = np.diag(hessian) >= site.vanishing(self.model, model, fit)[model.shared]
+        return hessian * np.outer(kept, kept), score * kept
+
+    def _hessian(self) -> Quantity:
+        meaning = f"the {self.model} model's Hessian: weighted sums of products of its terms"
+        return Quantity("hessian", meaning, (self.terms, self.terms), symmetric=True)
+
+    def _score(self) -> Quantity:
+        meaning = f"the {self.model} model's score: sums of its terms times the residuals"
+        return Quantity("score", meaning, (self.terms,))
+
+    def require_solved(self, opened: Opened) -> None:
+        key, local_fits = f"{self.name}/solvable", not self.spec.is_exact
+        require_invertible(opened, key, self.model, self.terms, local_fits=local_fits)

@@ -1,0 +1,1 @@
+"""Regression models: their families, their likelihoods and their fits on one site's rows."""

@@ -1,0 +1,1 @@
+"""Steps that each give one section of the result."""

@@ -1,0 +1,160 @@
+"""The last step: the average effect, and the sandwich variance of what is released."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from securefed.algebra import Value
+from securefed.errors import ModelError
+from securefed.stats.engine.equations import AVERAGE
+from securefed.stats.engine.rounds import (
+    Combiner,
+    Contribution,
+    Opened,
+    Opening,
+    Quantity,
+    inversion,
+)
+from securefed.stats.engine.sandwich import REPORTED, Sandwich, Solution
+from securefed.stats.estimates import Estimate
+from securefed.stats.estimators.average import Average
+from securefed.stats.estimators.blocks import average_of, fitted_models
+from securefed.stats.failures import require_invertible
+from securefed.stats.options import VARIANCES
+from securefed.stats.outputs.decode_estimates import averages, coefficients, one_shot_gap, released
+from securefed.stats.site.local_models import Site
+from securefed.stats.site.own_effect import weighted
+from securefed.stats.site.positivity import require_positivity
+from securefed.stats.spec import Coefficients, Spec
+from securefed.stats.variances.reduction import reduce_stack
+
+
+@dataclass(frozen=True)
+class EffectAndVariance:
+    spec: Spec
+    at: Coefficients
+    name = "variance"
+
+    @cached_property
+    def _average(self) -> Average | None:
+        return average_of(self.spec)
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        spec, variance = self.spec, VARIANCES[self.spec.variance]
+        ignored = {*variance.known(spec), *REPORTED}
+        return Sandwich(
+            {m: spec.shared(m) for m in fitted_models(spec) if spec.shared(m) and m not in ignored},
+            spec.shared("outcome"),
+            released(spec, spec.shared("outcome")),
+            self._average.ratios if self._average else None,
+            variance.meat(spec),
+        )
+
+    @property
+    def _compares_with_pooled(self) -> bool:
+        """Whether the gap must allow for the sites' effects being weighted by their precision."""
+        return not self.spec.fitted_locally and self.spec.pooling == "precision"
+
+    def sends(self) -> list[Quantity]:
+        sandwich = self._sandwich
+        corrections = sandwich.meat.corrections(self.spec, sandwich.labels(*REPORTED))
+        quantities = [*sandwich.sends(), *corrections]
+        if self._compares_with_pooled:
+            meaning = "the effect's numerator and denominator without the site's weight"
+            columns = sandwich.labels(AVERAGE)
+            quantities.append(Quantity("unweighted", meaning, ((columns[0], columns[-1]),)))
+        return [quantity for quantity in quantities if quantity.size]
+
+    def opens(self) -> list[Opening]:
+        sandwich = self._sandwich
+        openings = sandwich.inversions()
+        if sandwich.released:
+            subject = "the outcome coefficients" if len(sandwich.released) > 1 else "the effect"
+            openings.append(Opening("covariance", f"the variance of {subject}", "variance"))
+        if ratios := sandwich.ratios:
+            subject = "the average effect" + " and the untreated risk" * (len(ratios.reported) - 1)
+            openings += [
+                *(inversion(group.name, "the average") for group in ratios.groups),
+                Opening("effects", subject, "estimate"),
+                Opening("effects_covariance", f"the variance of {subject}", "variance"),
+            ]
+        if self._compares_with_pooled:
+            openings.append(inversion("unweighted", "the pooled average"))
+        if not self.spec.fitted_locally:
+            meaning = "how far one more Newton step would move the released estimates"
+            openings.append(Opening("gap", meaning, "estimate"))
+        return openings
+
+    def contribute(self, site: Site) -> Contribution:
+        spec, at = site.spec, site.complete(self.at)
+        # The study says which averages are sent, but a site may have models of its own.
+        average = [replace(self._average, spec=spec)] if self._average else []
+        if average:
+            require_positivity(site, at)
+        sums = plain = site.stack(at, average)
+        if self.spec.pooling != "pooled":
+            sums = weighted(site, sums, average[0].ratios, self.spec.pooling)
+        reduced = reduce_stack(spec, sums, {m: spec.site_specific(m) for m in site.models})
+        # An average is a plain ratio, whether or not the site's own scores are quite zero.
+        reduced.score[reduced.of(AVERAGE)] = sums.score[sums.of(AVERAGE)]
+        values = self._sandwich.values(reduced)
+        if self._compares_with_pooled:
+            values["unweighted"] = plain.score[plain.of(AVERAGE)[[0, -1]]]
+        return Contribution({q.name: values[q.name] for q in self.sends()}, sums.concentrations)
+
+    def _effects_gap(
+        self, solution: Solution, totals: Mapping[str, Value], combiner: Combiner
+    ) -> Value:
+        spec, names = self.spec, self._sandwich.released
+        at = names.index(spec.treatment) if spec.effect_is_coefficient else len(names)
+        gap = solution.gap[at : at + 1]
+        if self._compares_with_pooled and solution.averages is not None:
+            reciprocal = combiner.inverse("unweighted", totals["unweighted"][1:][:, None])
+            if reciprocal is not None:
+                return gap + totals["unweighted"][:1] * reciprocal[0] - solution.averages[:1]
+        return gap
+
+    def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
+        if (solution := self._sandwich.solve(totals, combiner)) is None:
+            return
+        if count := len(self._sandwich.released):
+            combiner.open("covariance", solution.covariance[:count, :count])
+        if solution.averages is not None:
+            combiner.open("effects", solution.averages)
+            combiner.open("effects_covariance", solution.covariance[count:, count:])
+        if self.spec.is_exact:
+            combiner.open("gap", solution.gap)
+        elif not self.spec.fitted_locally:
+            combiner.open("gap", self._effects_gap(solution, totals, combiner))
+
+    def read(self, opened: Opened) -> dict[str, Any]:
+        spec, fields = self.spec, dict[str, Any]()
+        for model in fitted_models(spec):
+            if f"variance/{model}/invertible" in opened:
+                require_invertible(opened, f"variance/{model}", model, spec.shared(model))
+        if self._average:
+            if "variance/effects" not in opened:
+                raise ModelError('No site has an effect of its own to combine. Use fit = "exact".')
+            fields = averages(
+                spec, opened["variance/effects"], opened["variance/effects_covariance"]
+            )
+        covariance = opened.get("variance/covariance", np.empty((0, 0)))
+        fields |= coefficients(spec, spec.shared("outcome"), self.at["outcome"], covariance)
+        if not (spec.is_exact or spec.fitted_locally):
+            fields |= one_shot_gap(
+                spec, abs(float(opened["variance/gap"][0])) / fields["effect"].se
+            )
+        propensity = map(Estimate, spec.shared("propensity"), self.at["propensity"].tolist())
+        return fields | {"propensity": tuple(propensity)}
+
+
+def largest_gap(opened: Opened) -> float:
+    """How far, in standard errors, an exact fit's released estimates still are from the root."""
+    blocks = (opened.get(f"variance/{name}") for name in ("covariance", "effects_covariance"))
+    variances = np.concatenate([np.diag(block) for block in blocks if block is not None])
+    uncertain = variances > 0
+    return float((np.abs(opened["variance/gap"][uncertain]) / np.sqrt(variances[uncertain])).max())

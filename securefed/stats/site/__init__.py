@@ -1,0 +1,1 @@
+"""What one site works out from its own rows."""

@@ -1,0 +1,1 @@
+"""Which models a variance takes as known, and how it forms the meat."""

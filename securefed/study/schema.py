@@ -1,0 +1,148 @@
+"""The keys of a plan and the values that each may take. `validation` judges them together."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import Field, field_validator, model_validator
+
+from securefed import version_1
+from securefed.errors import StudyError
+from securefed.limits import MAX_SITES
+from securefed.stats.choices import Choices
+from securefed.stats.options import ESTIMANDS, ESTIMATORS, FAMILIES, FITS, VARIANCES
+from securefed.study import values
+from securefed.study.text import quote
+from securefed.study.values import (
+    CUSTOM,
+    Column,
+    Interval,
+    Learner,
+    Selection,
+    SettingsTable,
+    Text,
+)
+
+VERSION = 1
+_EMPTY = values.ReadOnly({})
+Family: TypeAlias = Annotated[str, values.one_of(FAMILIES)]
+Link: TypeAlias = Literal["logit", "probit", "log", "identity", "inverse"]
+
+
+class SiteModels(SettingsTable):
+    """What one site fits in place of the study's models, under fit = "local"."""
+
+    outcome: Text | None = None
+    propensity: Text | None = None
+    family: Family | None = None
+    link: Link | None = None
+    outcome_learner: Learner | None = None
+    propensity_learner: Learner | None = None
+
+
+class Plan(SettingsTable):
+    """docs/study-file.md explains each key. A new one must default to changing nothing."""
+
+    version: Literal[1] = 1
+    name: Text = "study"
+    treatment: Column
+    outcome: Text
+    propensity: Text | None = None
+    known_propensity: values.KnownPropensity | None = None
+    family: Family = "binomial"
+    link: Link = "logit"  # the family's usual link, unless given
+    offset: Text | None = None
+    event: Column | None = None
+    ties: Literal["efron", "breslow"] = "efron"
+    estimator: Annotated[str, values.one_of(ESTIMATORS)] = "ipw-mle"
+    estimand: Annotated[str, values.one_of(ESTIMANDS)] = "ate"
+    att_weighting: Literal["treated", "size"] = "treated"
+    fit: Annotated[str, values.one_of(FITS)] = "exact"
+    variance: Annotated[str, values.one_of(VARIANCES)] = "stacked"
+    clip: Interval | None = None
+    site_specific: Selection = ()
+    stability: Selection = ()
+    outcome_learner: Learner | None = None
+    propensity_learner: Learner | None = None
+    folds: Annotated[int, Field(ge=2, le=100)] = 5
+    diagnostics: bool = False
+    protocol: Literal["sealed", "paillier", "envelope"] = "sealed"
+    release: Literal["model", "effect"] = "model"
+    key_bits: Literal[2048, 3072, 4096] = 3072
+    levels: Mapping[Column, values.LevelList] = _EMPTY
+    ranges: Mapping[Column, Interval] = _EMPTY
+    sites: Annotated[Mapping[Text, SiteModels], Field(max_length=MAX_SITES)] = _EMPTY
+
+    @field_validator("levels", "ranges", "sites")
+    @classmethod
+    def _read_only(cls, table: Mapping[str, Any]) -> Mapping[str, Any]:
+        return values.ReadOnly(table)  # a change would escape the checks, and a lock's hash
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        version = keys.get("version")
+        if isinstance(version, int) and version > VERSION:
+            raise ValueError(
+                f"This study has version {quote(version)}, and this securefed reads version "
+                f"{VERSION}. Upgrade securefed."
+            )
+        keys = {key: value for key, value in keys.items() if value is not None or key not in _KEYS}
+        family = FAMILIES.get(str(keys.get("family")), FAMILIES["binomial"])
+        return {"link": family.links[0]} | keys
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key as plain data, defaults included. A learner object becomes "custom"."""
+        return {key: _plain(value) for key, value in self}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some keys changed. A new family brings its usual link."""
+        if changes.get("family", self.family) != self.family:
+            changes.setdefault("link", None)
+        return type(self)(**dict(self) | changes)
+
+    def __dir__(self) -> list[str]:
+        """The public interface. The rest, pydantic's methods included, may change."""
+        return [*_KEYS, "load", "replace", "to_dict"]
+
+    def __setattr__(self, key: str, value: object) -> None:
+        raise StudyError(f"A study cannot be changed. Make a copy: study.replace({key}=...).")
+
+    def __hash__(self) -> int:
+        return hash(json.dumps(self.to_dict()))
+
+
+_KEYS = frozenset(Plan.model_fields)
+MODELS = ("outcome", "propensity")  # the keys that hold a formula
+
+
+def stored_keys(plan: Plan) -> dict[str, Any]:
+    """As a lock or result holds it. A newer key is left out unless it is used."""
+    return {
+        key: value
+        for key, value in plan.to_dict().items()
+        if key in version_1.PLAN_KEYS or getattr(plan, key) != type(plan).model_fields[key].default
+    }
+
+
+def fits_version_1(keys: Mapping[str, Any]) -> bool:
+    return keys.keys() <= version_1.PLAN_KEYS and keys["estimand"] in version_1.ESTIMANDS
+
+
+def choices_of(plan: Plan) -> Choices:
+    keys = {
+        field.name: getattr(plan, field.name) for field in fields(Choices) if field.name in _KEYS
+    }
+    learned = tuple(model for model in MODELS if getattr(plan, f"{model}_learner") is not None)
+    return Choices(**keys, learned=learned)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, SettingsTable):
+        return {key: _plain(item) for key, item in value}
+    if isinstance(value, Mapping):
+        return {key: _plain(value[key]) for key in sorted(value)}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value if value is None or isinstance(value, str | int | float) else CUSTOM
