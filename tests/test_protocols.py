@@ -1,5 +1,6 @@
 """Every kind of step gives the same answer under every protocol."""
 
+import operator
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ import pytest
 
 import securefed as sf
 
-from .stats.oracle import assert_close, cohort, estimates, plan
+from .stats.oracle import assert_close, cohort, estimates, plan, surveyed
 
 SMALL = {"outcome": "y ~ w + x", "propensity": "w ~ x"}
 
@@ -22,13 +23,20 @@ SMALL = {"outcome": "y ~ w + x", "propensity": "w ~ x"}
         {"estimator": "aipw", "fit": "local"},
         {"fit": "ivw", "stability": ["x", "Intercept"]},
         {"estimator": "mle", "family": "cox", "event": "died"},
+        {"estimand": "ato", "trim": [0.3, 0.65], "weights": "sampling", "diagnostics": True},
+        {"estimator": "ipw", "estimand": "atc", "normalize": True, "fit": "one-shot"}
+        | {"cluster": "patient", "clip": [0.25, 0.65], "diagnostics": True},
     ],
 )
 def test_encryption_changes_no_estimate(keys, protocol):
-    frames = cohort(keys.get("family", "binomial"))
+    frames = surveyed(cohort(keys.get("family", "binomial")))
     study = plan(**SMALL, **keys, protocol=protocol)
     expected, found = estimates(study, frames), sf.simulate(study, frames).estimates
     assert_close(found.effect, expected.effect.estimate, expected.effect.se, tolerance=1e-8)
+    if study.diagnostics:
+        counts = operator.attrgetter("n", "overlap", "equipoise", "clipped", "trimmed")
+        assert counts(found.diagnostics) == counts(expected.diagnostics)
+        assert found.diagnostics.clipped or found.diagnostics.trimmed
     assert found.gap == pytest.approx(expected.gap, abs=1e-8)
     assert [t.statistic for t in found.stability] == pytest.approx(
         [t.statistic for t in expected.stability]

@@ -56,11 +56,11 @@ MEMBERS = {
     "Result": "average_effect bse conf_int cov_params diagnostics dropped e_value effect from_dict "
     "load local n params plot propensity_params published pvalues ratio revealed risks rounds "
     "save sites stability study summary to_csv to_dict to_frame to_html to_json warnings "
-    "without_local",
+    "without_local clipped clusters trimmed",
     "Study": "att_weighting clip diagnostics estimand estimator event family fit folds key_bits "
     "known_propensity levels link load name offset outcome outcome_learner propensity "
     "propensity_learner protocol ranges release replace site_specific sites stability ties "
-    "to_dict treatment variance version",
+    "to_dict treatment variance version cluster normalize trim weights",
 }
 
 

@@ -32,6 +32,10 @@ UNLIKE = (
     (Population((0.4, -0.4, 0.3, 0.4), (0.2, COEFFICIENT, 1.0, 0.7, -0.6), 0.5), 600),
 )
 OWN = "Intercept x1"
+# Propensities from 0.08 to 0.94, of which TRIM leaves out about a fifth.
+CONFOUNDED = replace(APPENDIX_C2, gamma=(0.1, 0.9, 1.0, 0.7))
+SPREAD = ((CONFOUNDED, 600), (CONFOUNDED, 400))
+TRIM = (0.25, 0.75)
 _truth = cache(Truth.of)
 
 
@@ -147,11 +151,45 @@ def unlike_sites(random):
         yield f"aipw {estimand.upper()}, local", effect, _truth(UNLIKE, estimand).difference
 
 
+def _weighted_estimators(label, cohorts, truth, **settings):
+    """The crude outcome model leaves the confounding to the weights alone."""
+    both = analyse(plan("aipw", OUTCOME, PROPENSITY, **settings), cohorts)
+    yield f"{label}, aipw", both.outcome().effect, truth.difference
+    hajek = plan("ipw", "", PROPENSITY, normalize=True, **settings)
+    effect = conclude(
+        hajek, cohorts, Coefficients(propensity=both.coefficients["propensity"])
+    ).effect
+    yield f"{label}, ipw with normalize", effect, truth.difference
+    crude = analyse(plan("ipw-mle", "Intercept w", PROPENSITY, **settings), cohorts).outcome()
+    yield f"{label}, ipw-mle, y ~ w", crude.effect, truth.log_odds_ratio
+
+
+def estimands_and_trimming(random):
+    cohorts = _draw(random, SPREAD)
+    for estimand in ("ate", "atc", "ato"):
+        truth = _truth(SPREAD, estimand)
+        yield from _weighted_estimators(estimand.upper(), cohorts, truth, estimand=estimand)
+    yield from _weighted_estimators("trim", cohorts, _truth(SPREAD, "ate", TRIM), trim=TRIM)
+
+
+def weights_and_clusters(random):
+    for key, column, draw in (
+        ("weights", "sampling", Population.draw_sample),
+        ("cluster", "patient", Population.draw_clusters),
+    ):
+        cohorts, settings = [draw(each, random, n) for each, n in SPREAD], {key: column}
+        yield from _weighted_estimators(key, cohorts, _truth(SPREAD), **settings)
+        own = analyse(plan("mle", OUTCOME, own="Intercept", **settings), cohorts).outcome()
+        yield f"{key}, mle with site-specific intercepts", own.effect, COEFFICIENT
+
+
 DESIGNS = {
     "two like sites, unweighted models": unweighted_models,
     "two like sites, weighted models": weighted_models,
     "two like sites, other families": other_families,
     "three unlike sites": unlike_sites,
+    "estimands, trimming and normalised weights": estimands_and_trimming,
+    "sampling weights and clusters": weights_and_clusters,
 }
 
 

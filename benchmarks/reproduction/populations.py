@@ -46,6 +46,23 @@ class Population:
             y, columns["event"] = np.minimum(time, censoring), (time <= censoring).astype(float)
         return columns | {"y": y.astype(float)}
 
+    def draw_sample(self, random, n):
+        """About n patients, sampled by outcome and x1, with their inverse probabilities."""
+        columns = self.draw(random, 2 * n)
+        chance = 0.2 + 0.4 * columns["y"] + 0.3 * (columns["x1"] > self.shift)
+        chosen = random.random(2 * n) < chance
+        return {name: each[chosen] for name, each in (columns | {"sampling": 1 / chance}).items()}
+
+    def draw_clusters(self, random, n):
+        """n patients with 1 to 5 rows each, in no order, who keep their covariates and arm."""
+        patient = random.permutation(np.repeat(np.arange(n), random.integers(1, 6, n)))
+        columns = {name: each[patient] for name, each in self.draw(random, n).items()}
+        x = np.column_stack([columns[f"x{number}"] for number in range(1, len(self.gamma))])
+        # A Gaussian copula correlates a patient's outcomes and leaves each one's risk as it was.
+        score = 0.8 * random.normal(size=n)[patient] + 0.6 * random.normal(size=len(patient))
+        y = ndtr(score) < expit(self.predictor(x, columns["w"]))
+        return columns | {"y": y.astype(float), "patient": patient.astype(float)}
+
     def quadrature(self):
         """Gauss–Legendre weights, and the propensity and both arms' risks at the nodes."""
         nodes, weights = np.polynomial.legendre.leggauss(24)
@@ -67,12 +84,13 @@ class Truth:
     untreated: float
 
     @classmethod
-    def of(cls, sites, estimand="ate"):
+    def of(cls, sites, estimand="ate", trim=(0, 1)):
         """The risks over `sites`, which are pairs of a population and its size."""
         totals = np.zeros(3)
         for population, n in sites:
             mass, e, treated, untreated = population.quadrature()
-            mass = n * mass * (e if estimand == "att" else 1.0)
+            tilt = {"ate": 1.0, "att": e, "atc": 1 - e, "ato": e * (1 - e)}[estimand]
+            mass = n * mass * tilt * ((e >= trim[0]) & (e <= trim[1]))
             totals += [mass @ treated, mass @ untreated, mass.sum()]
         return cls(*totals[:2] / totals[2])
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from securefed.audit.policy import Breach, Policy
+from securefed.audit.wording import amount
 from securefed.crypto.packing import pack, unpack
 
 
@@ -49,13 +50,20 @@ def _rows_apart(changes: list[NDArray[np.int64]], limit: int) -> int:
     return nested[0] if 2 * len(nested) > len(moved) and nested[0] < limit else 0
 
 
-def judge(policy: Policy, new: CohortSketch, earlier: CohortSketch) -> Iterator[Breach]:
+def judge(
+    policy: Policy, new: CohortSketch, earlier: CohortSketch, cluster: str | None = None
+) -> Iterator[Breach]:
     """Compares column by column, so that neither row order nor another model hides a near match."""
     shared = new.sketch.keys() & earlier.sketch.keys()
     if not shared:
         return
     changes = [new.sketch[name] - earlier.sketch[name] for name in shared]
-    if apart := _rows_apart(changes, policy.min_cohort_difference):
+    apart = str(_rows_apart(changes, policy.min_cohort_difference) or "")
+    if cluster in shared:
+        # A cluster's rows all fall in one bucket of that column, however many they are.
+        buckets = int(np.count_nonzero(new.sketch[cluster] - earlier.sketch[cluster]))
+        apart = amount(buckets, "cluster") if 0 < buckets < policy.min_cohort_difference else apart
+    if apart:
         yield Breach(
             "min_cohort_difference",
             f"the rows differ by about {apart} from those of the study {earlier.study!r} "

@@ -111,7 +111,8 @@ def exposure(study: Study, spec: Spec, roster: Roster | None) -> Exposure:
         protection += f", and encrypted under a {study.key_bits}-bit Paillier key"
     steps = [step for stage in outline(spec) for step in stage.round.steps]
     kinds = {opening.kind for step in steps for opening in step.opens()}
-    opened = [words for kind, words in _KINDS.items() if kind in kinds]
+    counts = {"count": "the numbers of rows and of clusters"} if spec.cluster else {}
+    opened = [words for kind, words in (_KINDS | counts).items() if kind in kinds]
     totals, coalition = _totals(study.protocol, roster)
     if _opens_totals(spec):
         totals += ' But under fit = "ivw" every party can work the totals out from the results.'

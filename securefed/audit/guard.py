@@ -12,7 +12,7 @@ from securefed.audit.policy import Breach, Policy
 from securefed.crypto.identity import Card, Identity
 from securefed.data import SiteData
 from securefed.errors import DataError, PolicyError, ProtocolError
-from securefed.stats.cell_counts import Basis, Concentration
+from securefed.stats.cell_counts import Basis, CellCounts, Concentration, Subset
 from securefed.store import Store
 from securefed.study.lock import Lock
 from securefed.study.text import quote
@@ -28,8 +28,15 @@ class Guard(Protocol):
         """Called before a round's numbers are encrypted."""
 
 
+def _unit(data: SiteData) -> str:
+    return "cluster" if data.spec.cluster else "row"
+
+
 def judge_data(policy: Policy, data: SiteData) -> Iterator[Breach]:
-    return policy.judge_rows(data.cell_counts(), largest_leverage(data.spec, data.rows))
+    if not data.n:
+        return policy.judge_rows(CellCounts(0, 0, {}, {}), 0.0, _unit(data))
+    leverage = largest_leverage(data.spec, data.rows)
+    return policy.judge_rows(data.cell_counts(), leverage, _unit(data))
 
 
 def judge_study(policy: Policy, lock: Lock, data: SiteData) -> Iterator[Breach]:
@@ -40,7 +47,14 @@ def judge_study(policy: Policy, lock: Lock, data: SiteData) -> Iterator[Breach]:
 def judge_round(
     policy: Policy, data: SiteData, number: int, basis: Sequence[Basis]
 ) -> Iterator[Breach]:
-    yield from policy.judge_round(number, [b for b in basis if isinstance(b, Concentration)])
+    concentrations = [each for each in basis if isinstance(each, Concentration)]
+    yield from policy.judge_round(number, concentrations, _unit(data))
+    for subset in (each for each in basis if isinstance(each, Subset)):
+        for breach in judge_data(policy, data.subset(subset.keeps)):
+            finding = f"among the rows that `{subset.cause}` leaves, {breach.finding}"
+            yield Breach(
+                breach.rule, finding, f"Ask for a wider `{subset.cause}`, or for fewer terms"
+            )
 
 
 def waived_rules(store: Store, card: Card, study: str) -> set[str]:
@@ -96,7 +110,7 @@ class History:
         cohort, breaches = CohortSketch(name, tuple(sites), data.sketch()), list[Breach]()
         for entry in records:
             if earlier := self._recall(entry.study, entry.details["fingerprint"]):
-                breaches += differencing.judge(policy, cohort, earlier)
+                breaches += differencing.judge(policy, cohort, earlier, data.spec.cluster)
             else:
                 finding = f"the cohort of ledger entry {entry.number} is lost or damaged"
                 way_out = "Restore state.db from the latest backup"

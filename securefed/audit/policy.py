@@ -75,15 +75,17 @@ class Policy(SettingsTable):
             finding = f"the study uses {', '.join(map(repr, barred))}"
             yield Breach("columns", finding, "Ask for a plan without them")
 
-    def judge_rows(self, counts: CellCounts, leverage: float) -> Iterator[Breach]:
+    def judge_rows(
+        self, counts: CellCounts, leverage: float, unit: str = "row"
+    ) -> Iterator[Breach]:
         if counts.rows < self.min_rows:
-            finding = f"{counts.rows} complete rows, where {self.min_rows} are required"
+            finding = f"{counts.rows} complete {unit}s, where {self.min_rows} are required"
             yield Breach("min_rows", finding, "Add patients, or leave the study")
         if counts.parameters > self.max_parameter_share * counts.rows * (1 + 1e-9):
-            finding = f"{counts.parameters} parameters for {counts.rows} rows"
+            finding = f"{counts.parameters} parameters for {counts.rows} {unit}s"
             yield Breach("max_parameter_share", finding, "Ask for fewer terms")
         if thin := [f"{cell} ({n})" for cell, n in counts.cells.items() if 0 < n < self.min_cell]:
-            finding = f"too few rows (under {self.min_cell}): {', '.join(thin)}"
+            finding = f"too few {unit}s (under {self.min_cell}): {', '.join(thin)}"
             yield Breach("min_cell", finding, "Add patients, or ask to merge or drop rare levels")
         # A term that min_cell has just named is one cause, and should take one waiver.
         shares = [
@@ -92,25 +94,31 @@ class Policy(SettingsTable):
             if not any(quote(term) in cell for cell in thin)
         ]
         if dominated := [term for term, share in shares if share > self.max_term_share]:
-            finding = f"one row makes up over {self.max_term_share:.0%} of {', '.join(dominated)}"
-            yield Breach("max_term_share", finding, "Check that row, or ask to transform the term")
+            finding = (
+                f"one {unit} makes up over {self.max_term_share:.0%} of {', '.join(dominated)}"
+            )
+            yield Breach(
+                "max_term_share", finding, f"Check that {unit}, or ask to transform the term"
+            )
         named = dominated or (thin and 1 in counts.cells.values())
         if leverage > self.max_leverage and not named:
-            finding = "a combination of terms singles out one row, as two close thresholds can"
+            finding = f"a combination of terms singles out one {unit}, as two close thresholds can"
             yield Breach("max_leverage", finding, "Ask for fewer terms, or for wider classes")
 
-    def judge_round(self, number: int, concentrations: Sequence[Concentration]) -> Iterator[Breach]:
+    def judge_round(
+        self, number: int, concentrations: Sequence[Concentration], unit: str = "row"
+    ) -> Iterator[Breach]:
         if number > self.max_rounds:
             finding = f"the study needs round {number}, past the cap of {self.max_rounds}"
             yield Breach("max_rounds", finding, 'Ask for a simpler model, or fit = "one-shot"')
         way_out = "Ask for `clip`, or for fewer terms"
         share = max((each.largest_share for each in concentrations), default=0.0)
         if share > self.max_row_share:
-            finding = f"in round {number} one row carries {share:.0%} of the weight of a sum"
+            finding = f"in round {number} one {unit} carries {share:.0%} of the weight of a sum"
             yield Breach("max_row_share", finding, way_out)
         rows = min((each.effective_rows for each in concentrations), default=float("inf"))
         if rows < self.min_effective_rows:
-            finding = f"in round {number} a sum rests on {rows // 0.1 / 10:.1f} effective rows"
+            finding = f"in round {number} a sum rests on {rows // 0.1 / 10:.1f} effective {unit}s"
             yield Breach("min_effective_rows", finding, way_out)
 
 

@@ -133,7 +133,7 @@ def _write(columns: list[_Column], treatment: _Column | None, outcome: _Column |
         "",
         f'family = "{family}"  # binomial, gaussian, poisson, gamma or cox',
         'estimator = "ipw-mle"  # or mle, aipw, ipw, outcome-regression',
-        'estimand = "ate"  # or att, the effect on the treated',
+        'estimand = "ate"  # or att (the treated), atc (the untreated), ato (overlap weights)',
         'protocol = "sealed"  # or paillier, envelope',
         '# site_specific = ["Intercept"]  # each site keeps its own baseline',
         "# diagnostics = true  # pooled baseline table, balance and overlap",

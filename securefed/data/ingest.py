@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from securefed.data.cleaning.columns import ColumnRule
+from securefed.data.cleaning.columns import WEIGHT, ColumnRule
 from securefed.data.cleaning.findings import Findings
 from securefed.data.cleaning.type_inference import TypeInference
 from securefed.data.design.blocks import Design, StoredRows, whole_block
@@ -56,7 +56,7 @@ class Ingestion:
         """The columns here that the plan leaves open to be numbers or factors."""
         models = self.models
         numbers = {*models.study.ranges, *models.numeric} - models.factors
-        settled = {*models.study.levels, *models.binary, *numbers}
+        settled = {*models.study.levels, *models.binary, *numbers, models.identifier}
         return [name for name in self.table.found if name not in settled]
 
     def refuse_undeclared(self, name: str) -> None:
@@ -98,6 +98,10 @@ class Ingestion:
             rule = replace(rule, kind="levels", levels=study.levels[name])
         elif role or name in inferred:
             rule = replace(rule, kind="binary" if role else "words")
+        elif name == self.models.identifier:
+            rule = replace(rule, kind="identifier", role="cluster column")
+        elif name == study.weights:
+            rule = replace(rule, role=WEIGHT)
         return self.types.labelled(rule)
 
     def problems(self, models: Models) -> list[str]:

@@ -2,18 +2,20 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from securefed.data.design.blocks import Design
+from securefed.algebra import Bits
+from securefed.data.design.blocks import Design, StoredRows, SubsetStore
 from securefed.data.design.cell_counts import count_cells
 from securefed.data.readers.dask_frames import DaskStore
 from securefed.data.stores import Chunk, ChunkStore
 from securefed.stats.cell_counts import CellCounts
-from securefed.stats.rows import Rows
+from securefed.stats.rows import Block, Rows
 from securefed.stats.spec import Spec
 from securefed.study.text import PLAIN_NUMBER, TRUTH, level_key
 
@@ -36,6 +38,12 @@ class SiteData:
         """Counts for the site's own policy. A class with no row has the count 0."""
         return count_cells(self._store, self._design, self.rows, self.n)
 
+    def subset(self, keeps: Callable[[Block], Bits]) -> "SiteData":
+        """It may have no rows."""
+        store = SubsetStore(self._store, self._design, keeps)
+        n = sum(store.map(_size))
+        return replace(self, rows=StoredRows(store, self._design), n=n, _store=store)
+
     def digest(self) -> bytes:
         """SHA-256 of the cleaned rows, in order. It is the same for any spelling of a file."""
         digest = hashlib.sha256(json.dumps(["securefed rows", 1, self.columns]).encode())
@@ -52,6 +60,10 @@ class SiteData:
             for name, each in counts.items():
                 totals[name] += each
         return totals
+
+
+def _size(chunk: Chunk) -> int:
+    return len(chunk.rows)
 
 
 def _row_bytes(design: Design, chunk: Chunk) -> bytes:

@@ -78,6 +78,11 @@ def compare(
             "The study's learners and [sites.NAME] tables were not used: every method fitted its "
             "main formulas."
         )
+    if study.cluster:
+        cohort.warnings.append(
+            "Pseudo-sites are drawn row by row, which breaks up clusters. The methods can still be "
+            "compared, but their variances are not those of the real study."
+        )
     own = {model: _own_terms(cohort.unrestricted.terms(model)) for model in MODELS[::-1]}
     return Comparison(
         estimator=study.estimator,

@@ -76,6 +76,21 @@ class ResultContent:
         return self.estimates.n
 
     @property
+    def clusters(self) -> int | None:
+        """Over all sites, if the study has `cluster`."""
+        return self.estimates.clusters
+
+    @property
+    def clipped(self) -> int | None:
+        """Rows whose propensity `clip` moved. It takes `diagnostics`, and may be withheld."""
+        return self.estimates.diagnostics.clipped if self.estimates.diagnostics else None
+
+    @property
+    def trimmed(self) -> int | None:
+        """Rows of `n` that `trim` gave no weight. It takes `diagnostics`."""
+        return self.estimates.diagnostics.trimmed if self.estimates.diagnostics else None
+
+    @property
     def rounds(self) -> int:
         return self.estimates.rounds
 

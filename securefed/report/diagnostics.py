@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from securefed.stats.estimates import Balance, Diagnostics
+from securefed.stats.rows import ARMS
 
 if TYPE_CHECKING:
     import pandas as pd
 
-ARMS = ("treated", "untreated")
 LARGEST_DIFFERENCE = 0.1
 LEAST_EQUIPOISE = 0.2
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from securefed.report.inference import effect_is_coefficient
-from securefed.report.tables import holds_every_site, learners, site_specific
+from securefed.report.tables import holds_every_site, learners, sample_in_words, site_specific
 from securefed.report.wording import counted
 from securefed.stats.options import ESTIMANDS, FITS, VARIANCES, adjustments, in_words, pooling
 from securefed.study.models import Models
@@ -33,13 +33,13 @@ def paragraph(result: ResultContent) -> str:
     study, models = result.study, Models(result.study)
     own = "" if study.fit == "local" else site_specific(study)
     sentences = [
-        f"We studied the effect of {study.treatment} in {counted(result.n, 'patient')} at "
-        f"{counted(len(result.sites), 'site')} with securefed, which builds on the federated "
-        "causal inference methods of Xiong et al. [1].",
+        f"We studied the effect of {study.treatment} in {sample_in_words(result)} with securefed, "
+        "which builds on the federated causal inference methods of Xiong et al. [1].",
         "Patients with a missing value in any analysis variable were excluded.",
         _estimator(models),
         _propensity(models),
         *(in_words(each.methods, models.choices) for each in adjustments(models.choices)),
+        _bounded(result),
         own and f"These terms had a separate coefficient at each site: {own}.",
         _fit(study, models),
         _averaging(study, models),
@@ -73,7 +73,14 @@ def _propensity(models: Models) -> str:
     else:
         method = "a logistic regression" if study.propensity_learner is None else "a learner"
         source = f"came from {method} ({study.propensity})"
-    return f"Propensity scores {source}{'' if study.clip else ' and were not clipped'}."
+    return (
+        f"Propensity scores {source}{'' if study.clip or study.trim else ' and were not clipped'}."
+    )
+
+
+def _bounded(result: ResultContent) -> str:
+    counts = {"Clipping changed": result.clipped, "Trimming left out": result.trimmed}
+    return "".join(f"{verb} {counted(n, 'row')}." for verb, n in counts.items() if n is not None)
 
 
 def _fit(study: Study, models: Models) -> str:

@@ -14,10 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 from securefed.errors import StudyError
-from securefed.report.diagnostics import ARMS, LARGEST_DIFFERENCE
+from securefed.report.diagnostics import LARGEST_DIFFERENCE
 from securefed.report.inference import Effect, wald
 from securefed.report.tables import site_effects
 from securefed.report.wording import effect_name, sentence_case, why_no_variances
+from securefed.stats.rows import ARMS
 from securefed.stats.spec import INTERCEPT
 from securefed.study.text import printable
 

@@ -138,6 +138,9 @@ class Result(ResultContent):
         terms = self.estimates.coefficients
         fields = {
             "n": self.n,
+            "clusters": self.clusters,
+            "clipped": self.clipped,
+            "trimmed": self.trimmed,
             "rounds": self.rounds,
             "effect": self.effect,
             "coefficients": {t.name: {"estimate": t.estimate, "se": t.se} for t in terms},

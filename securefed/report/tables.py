@@ -65,6 +65,21 @@ def holds_every_site(result: ResultContent) -> bool:
     return set(result.local) == set(result.sites)
 
 
+def sample_in_words(result: ResultContent) -> str:
+    sites = counted(len(result.sites), "site")
+    if result.clusters is None:
+        return f"{counted(result.n, 'patient')} at {sites}"
+    return f"{counted(result.n, 'row')} in {counted(result.clusters, 'cluster')} at {sites}"
+
+
+def _if_released(result: ResultContent, count: int | None) -> str:
+    if count is not None:
+        return f"{count:,} of those analysed"
+    if result.study.diagnostics:
+        return "not released, as where it would give away a small count"
+    return "counted only with diagnostics = true"
+
+
 def plan(result: ResultContent) -> Table:
     study, gap, models = result.study, result.estimates.gap, Models(result.study)
     link = f"{study.ties} ties" if models.family.is_survival else f"{study.link} link"
@@ -96,6 +111,9 @@ def plan(result: ResultContent) -> Table:
         "Protocol": study.protocol,
         "Sites": f"{len(result.sites)}: {', '.join(result.sites)}",
         "Rows analysed": f"{result.n:,}",
+        "Clusters": result.clusters and f"{result.clusters:,}",
+        "Rows clipped": models.weighted and study.clip and _if_released(result, result.clipped),
+        "Rows trimmed": study.trim and _if_released(result, result.trimmed),
         "Rows dropped": dropped or "known to each site alone",
     }
     return Table("Study", rows=tuple((key, str(value)) for key, value in lines.items() if value))
@@ -191,7 +209,9 @@ def baseline(result: ResultContent) -> Table:
         return Table(title)
     weighted = given.effective_n is not None
     width = 5 if weighted else 4
-    rows: list[Row] = [("Patients", f"{given.n[0]:,}", f"{given.n[1]:,}", "", "")]
+    rows: list[Row] = [
+        ("Rows" if result.clusters else "Patients", f"{given.n[0]:,}", f"{given.n[1]:,}", "", "")
+    ]
     if given.effective_n:
         rows.append(("Effective size", *(f"{n:,.1f}" for n in given.effective_n), "", ""))
     for line in given.balance:
@@ -203,6 +223,10 @@ def baseline(result: ResultContent) -> Table:
     notes = ["Unweighted mean (SD) or percentage. SMD is the standardised mean difference."]
     if any(map(is_unbalanced, given.balance)):
         notes[0] += " * marks one over 0.1."
+    if result.study.trim:
+        notes[0] += " Trimmed rows are left out of every column."
+    if result.study.weights and weighted:
+        notes[0] += " The weighted figures include the sampling weights."
     if any(MISSING in row[:width] for row in rows):
         notes[0] += " A dash is withheld for a small count, or not defined."
     if given.equipoise is not None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from securefed.report.diagnostics import LARGEST_DIFFERENCE, LEAST_EQUIPOISE, is_unbalanced
 from securefed.stats.estimates import Estimates
+from securefed.stats.outputs.clusters import FEW_CLUSTERS, FEW_IN_AN_ARM
 from securefed.study.plan import Study
 
 
@@ -21,9 +22,18 @@ def _gap_unknown(study: Study, estimates: Estimates) -> str:
     )
 
 
+def _few_clusters(study: Study, estimates: Estimates) -> str:
+    return (
+        f"With {estimates.clusters} clusters of {study.cluster}, the standard errors may be much "
+        f"too small: a cluster-robust variance needs about {FEW_CLUSTERS} clusters, and "
+        f"{FEW_IN_AN_ARM} in each arm."
+    )
+
+
 _WORDS: dict[str, Callable[[Study, Estimates], str]] = {
     "far_from_pooled": _far_from_pooled,
     "gap_unknown": _gap_unknown,
+    "few_clusters": _few_clusters,
 }
 
 

@@ -48,7 +48,10 @@ class Balance:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Pairs are (treated, untreated). Without propensities only `n` and `balance` are given."""
+    """Pairs are (treated, untreated). Without propensities only `n` and `balance` are given.
+
+    With `trim`, all but `trimmed` describes the rows that are left.
+    """
 
     n: tuple[int, int]
     balance: tuple[Balance, ...]
@@ -56,6 +59,9 @@ class Diagnostics:
     # Patients in ten equal bins of the propensity; None where a count is withheld.
     overlap: tuple[tuple[int | None, ...], tuple[int | None, ...]] | None = None
     equipoise: float | None = None  # the share with a preference score from 0.3 to 0.7
+    # Rows, where the plan has such bounds and the count is not withheld.
+    clipped: int | None = None
+    trimmed: int | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,7 @@ class Estimates:
     diagnostics: Diagnostics | None = None
     warnings: tuple[str, ...] = ()  # sentences, which only a version 1 result holds
     findings: tuple[str, ...] = ()  # the codes of warnings, which `report.warnings` puts into words
+    clusters: int | None = None
 
 
 @dataclass(frozen=True)

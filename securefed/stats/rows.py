@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol, Self, TypeVar
 
+import numpy as np
+
 from securefed.algebra import Array
 from securefed.stats.spec import Index
 
 T = TypeVar("T")
+ARMS = ("treated", "untreated")
 BLOCK_ROWS = 4096  # small enough to stay in the processor's cache
 
 
@@ -56,6 +59,11 @@ class Block:
     @property
     def sampling_weights(self) -> Array | float:
         return 1.0 if self.weights is None else self.weights
+
+    @property
+    def arms(self) -> Array:
+        """For each of `ARMS`, which rows are in it."""
+        return np.array([self.treatment, 1 - self.treatment])
 
     def with_model(self, name: str, **changes: Any) -> Self:
         return replace(self, models={**self.models, name: replace(self.models[name], **changes)})

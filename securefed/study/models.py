@@ -84,6 +84,8 @@ class Models:
         columns |= {each.column for each in (self.response, self.offset) if each and each.column}
         if isinstance(self.known_propensity, str):
             columns.add(self.known_propensity)
+        if self.study.weights:
+            columns.add(self.study.weights)
         return columns - self.binary.keys()
 
     @property
@@ -98,7 +100,14 @@ class Models:
         """The columns that are used other than as covariates."""
         names = [self.study.treatment, *self.response.columns, self.event, self.known_propensity]
         names += self.offset.columns if self.offset else ()
+        names += [self.study.weights, self.study.cluster]
         return tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
+
+    @property
+    def identifier(self) -> str | None:
+        """The cluster column, unless the plan also reads it as a number or a factor."""
+        read = {*self.study.levels, *(name for each in self.expressions for name in each.columns)}
+        return None if self.study.cluster in read else self.study.cluster
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -61,6 +61,10 @@ class Plan(SettingsTable):
     fit: Annotated[str, values.one_of(FITS)] = "exact"
     variance: Annotated[str, values.one_of(VARIANCES)] = "stacked"
     clip: Interval | None = None
+    trim: Interval | None = None
+    normalize: bool = False
+    weights: Column | None = None
+    cluster: Column | None = None
     site_specific: Selection = ()
     stability: Selection = ()
     outcome_learner: Learner | None = None

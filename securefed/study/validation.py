@@ -85,6 +85,7 @@ def _check_roles(models: Models) -> None:
         )
     if treatment in (*models.response.columns, models.event, models.known_propensity):
         raise StudyError(f"{name} is the treatment, so it cannot have another role as well.")
+    _check_weights_and_cluster(models)
     if models.event is not None and models.event in models.response.columns:
         raise StudyError("In a Cox model the outcome's left side is the time, not the event.")
     if models.offset and treatment in models.offset.columns:
@@ -113,6 +114,21 @@ def _check_roles(models: Models) -> None:
             )
         if models.event in formula.columns:
             raise StudyError(f"{model}: the event {quote(models.event)} cannot be a covariate.")
+
+
+def _check_weights_and_cluster(models: Models) -> None:
+    study = models.study
+    roles = dict.fromkeys(models.response.columns, "outcome") | models.binary
+    for key, column in (("weights", study.weights), ("cluster", study.cluster)):
+        if column in roles:
+            raise StudyError(f"{key}: {quote(column)} is the {roles[column]}. Name another column.")
+    if study.weights in study.levels:
+        raise StudyError(f"levels: the weights {quote(study.weights)} are numbers, not a factor.")
+    if models.identifier in {*study.ranges, *models.numeric}:
+        raise StudyError(
+            f"cluster: {quote(study.cluster)} holds identifiers, so it cannot also be a weight or "
+            "a propensity, or have a range."
+        )
 
 
 def _check_levels(models: Models) -> None:

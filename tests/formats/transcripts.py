@@ -125,7 +125,7 @@ def layout(current):
 
 def transcript(keys):
     study = sf.Study(**USUAL | keys)
-    spec = specify(study)
+    spec = specify(study, version=1)
     sites = [statistics_of(study, prepare(study, file)) for file in sorted(FOLDER.glob("*.csv"))]
     analysis, rounds = Analysis(spec), []
     while current := analysis.round:

@@ -36,6 +36,12 @@ VARIANCES = {
     "poisson": lambda mu: mu,
     "gamma": lambda mu: mu**2,
 }
+TILTS = {
+    "ate": lambda e: 1 + 0 * e,
+    "att": lambda e: e,
+    "atc": lambda e: 1 - e,
+    "ato": lambda e: e * (1 - e),
+}
 LINKS = {"logit": "Logit", "probit": "Probit", "log": "Log", "identity": "Identity"}
 
 
@@ -58,6 +64,18 @@ def cohort(family="binomial", sizes=(400, 300, 250), seed=1):
         columns |= {"log_years": np.log(years), "died": 1 * (rng.random(n) < 0.7)}
         sites[f"s{number}"] = pd.DataFrame(columns)
     return sites
+
+
+def surveyed(frames, seed=2):
+    """With sampling weights, and with patients whose rows lie anywhere in their site's file."""
+    rng = np.random.default_rng(seed)
+    return {
+        name: rows.assign(
+            sampling=rng.uniform(0.3, 3, len(rows)),
+            patient=[f"p{number}" for number in rng.integers(len(rows) // 3, size=len(rows))],
+        )
+        for name, rows in frames.items()
+    }
 
 
 def plan(**keys):
@@ -113,7 +131,8 @@ def pooled(study, frames, own_outcome=(), own_propensity=(), at=None):
     x = design.to_numpy()
     x1, x0 = (padded(study.outcome, rows, own_outcome, w=arm).to_numpy() for arm in (1, 0))
     q, p, mean = z.shape[1], x.shape[1], MEANS[study.link]
-    known, att = study.known_propensity, study.estimand == "att"
+    known, estimand = study.known_propensity, study.estimand
+    sampling = rows[study.weights].to_numpy() if study.weights else np.ones(len(w))
 
     def propensity(gamma):
         e = MEANS["logit"](z @ gamma)
@@ -122,38 +141,51 @@ def pooled(study, frames, own_outcome=(), own_propensity=(), at=None):
         low, high = study.clip or (0, 1)
         return np.where(e.real < low, low, np.where(e.real > high, high, e))
 
+    def kept(e):
+        low, high = study.trim or (0, 1)
+        return (e.real >= low) & (e.real <= high)
+
+    def balancing(e):
+        return kept(e) * TILTS[estimand](e) * (w / e + (1 - w) / (1 - e))
+
     def weights(e):
-        if kind != "ipw-mle":
-            return np.ones(len(w))
-        return w + (1 - w) * e / (1 - e) if att else w / e + (1 - w) / (1 - e)
+        return sampling * (balancing(e) if kind == "ipw-mle" else 1)
 
     def arms(e, beta):
+        """Each arm's numerators, and their denominators."""
         m1, m0 = mean(x1 @ beta + offset), mean(x0 @ beta + offset)
+        h = kept(e) * {"att": w, "atc": 1 - w}.get(estimand, TILTS[estimand](e))
+        k1, k0 = w * balancing(e), (1 - w) * balancing(e)
         if kind == "ipw":
-            return (w * y, (1 - w) * e * y / (1 - e)) if att else (w * y / e, (1 - w) * y / (1 - e))
-        if kind != "aipw":
-            return (w * m1, w * m0) if att else (m1, m0)
-        if att:
-            return w * y, w * m0 + (1 - w) * e * (y - m0) / (1 - e)
-        return m1 + w * (y - m1) / e, m0 + (1 - w) * (y - m0) / (1 - e)
-
-    h = w if att else np.ones(len(w))
+            numerators = k1 * y, k0 * y
+        elif kind == "aipw":
+            numerators = h * m1 + k1 * (y - m1), h * m0 + k0 * (y - m0)
+        else:
+            numerators = h * m1, h * m0
+        denominators = (k1, k0) if study.normalize else (h, h)
+        return (sampling[:, None] * np.column_stack(each) for each in (numerators, denominators))
 
     def psi(theta):
         gamma, beta, risks = theta[:q], theta[q : q + p], theta[q + p :]
         e, eta = propensity(gamma), x @ beta + offset
         mu = mean(eta)
         residual = (y - mu) * SLOPES[study.link](eta, mu) / VARIANCES[study.family](mu)
-        first = z * (w - MEANS["logit"](z @ gamma))[:, None]
-        last = np.column_stack(arms(e, beta)) - h[:, None] * risks
+        first = z * (sampling * (w - MEANS["logit"](z @ gamma)))[:, None]
+        numerators, denominators = arms(e, beta)
+        last = numerators - denominators * risks
         return np.hstack([first, x * (weights(e) * residual)[:, None], last])
 
     if at is None:
-        gamma = glm(w, z, "binomial", "logit").params
-        at = gamma, glm(y, x, study.family, study.link, weights(propensity(gamma)), offset).params
-    numerators = arms(propensity(at[0]), at[1])
-    theta = np.concatenate([*at, [a.sum() / h.sum() for a in numerators]])
+        gamma = glm(w, z, "binomial", "logit", sampling).params
+        final = weights(propensity(gamma))
+        used = final > 0
+        beta = glm(y[used], x[used], study.family, study.link, final[used], offset[used]).params
+        at = gamma, beta
+    numerators, denominators = arms(propensity(at[0]), at[1])
+    theta = np.concatenate([*at, numerators.sum(axis=0) / denominators.sum(axis=0)])
     a, scores = -jacobian(lambda t: psi(t).sum(axis=0), theta), psi(theta)
+    if study.cluster:
+        scores = pd.DataFrame(scores).groupby([rows.site, rows[study.cluster]]).sum().to_numpy()
     b = scores.T @ scores
     if study.variance == "paper" and kind == "ipw-mle":
         inverse = np.linalg.inv(a[:q, :q])
@@ -173,7 +205,9 @@ def pooled(study, frames, own_outcome=(), own_propensity=(), at=None):
         risk_cov=covariance[-2:, -2:],
         average=contrast @ theta[-2:],
         average_se=np.sqrt(contrast @ covariance[-2:, -2:] @ contrast),
-        score=(numerators[0] - numerators[1], h),
+        score=(numerators @ contrast, denominators[:, 0]),
+        propensities=propensity(at[0]),
+        weights=sampling * balancing(propensity(at[0])),
         site=rows.site.to_numpy(),
     )
 

@@ -65,6 +65,7 @@ def test_an_edited_lock_is_refused(old, new, reason):
     [
         (2, "roster", {"coordinator": "north"}, "different parties"),
         (2, "plan", {"landmark": 30}, "Upgrade securefed. Unknown key 'landmark'"),
+        (1, "plan", {"weights": "sampling"}, "has been edited"),
     ],
 )
 def test_an_intact_lock_that_cannot_be_run_says_why(version, part, changes, reason):

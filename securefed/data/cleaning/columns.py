@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from securefed.algebra import Array
 from securefed.data.cleaning.findings import Findings, Issue
+from securefed.data.cleaning.identifiers import exact_limit, identifier_number
 from securefed.data.cleaning.numbers import MISSING, Notation, read_plainly, readings
 from securefed.data.readers.table import Cells, Piece, RowNumbers
 from securefed.limits import MAX_LEVELS
@@ -21,6 +22,8 @@ from securefed.study.text import PLAIN_NUMBER, TRUTH, level_codes, level_key, li
 
 _COMMA_DECIMAL = re.compile(r"-?\d+,(\d{1,2}|0+)")
 _MORE = "in the mapping file"
+_CORRECT = f"Correct it, or if it is a code for missing, list it under missing {_MORE}."
+WEIGHT = "sampling weight"  # a role
 
 
 def distinct(cells: Cells) -> tuple[NDArray[np.intp], list[Any]]:
@@ -46,7 +49,7 @@ def examples(values: Array, rows: RowNumbers, place: str) -> Iterator[tuple[str,
 class ColumnRule:
     name: str
     # "levels" are declared; "words" are levels still to be inferred.
-    kind: Literal["number", "binary", "levels", "words"] = "number"
+    kind: Literal["number", "binary", "levels", "words", "identifier"] = "number"
     role: str = "column"
     levels: tuple[str, ...] = ()
     bounds: tuple[float, float] | None = None
@@ -62,7 +65,8 @@ class ColumnRule:
 
     def meaning(self, cell: Any) -> str | float | None:
         """A cell after the site's own mapping; None if it is missing."""
-        value = _tidy(cell)
+        exact = self.kind == "identifier" and type(cell) in (int, Decimal)
+        value = _tidy(str(cell) if exact else cell)
         key = level_key(value)
         if key in self.labels and key not in self.recode and key not in self.missing:
             value = spell(self.labels[key])
@@ -87,6 +91,8 @@ class ColumnRule:
             values = self._one_by_one(piece, findings, words)
         if self.kind == "number":
             values = self._checked(values, piece, findings)
+        if self.role == WEIGHT:
+            values = self._positive(values, piece, findings)
         return values, tuple(words)
 
     def _at_once(self, cells: Cells, findings: Findings) -> Array | None:
@@ -112,12 +118,15 @@ class ColumnRule:
             notation = notation.after(each for each in meanings if isinstance(each, str))
             findings.marks.update((self.name, mark) for mark in notation.marks)
         values = np.full(len(cells) + 1, np.nan)
+        limit = exact_limit(piece.columns[self.name].dtype)
         issues: dict[Issue, list[int]] = {}
         for index, meaning in enumerate(meanings):
             if meaning is None:
                 issue = self._if_none(cells[index])
             elif self.kind == "number":
                 values[index], issue = self._number(meaning, notation)
+            elif self.kind == "identifier":
+                values[index], issue = self._identifier(meaning, limit)
             elif self.kind == "words":
                 values[index], issue = self._word(spell(meaning), words)
             else:
@@ -167,6 +176,14 @@ class ColumnRule:
             "error" if truth is None else "yes-no",
         )
 
+    def _identifier(self, meaning: str | float, limit: float) -> tuple[float, Issue | None]:
+        if not np.isnan(number := identifier_number(meaning, limit)):
+            return number, None
+        return number, self._issue(
+            "has identifiers that have lost their last digits, so that clusters would merge",
+            "Export the column again as text, and do not save it from a spreadsheet.",
+        )
+
     def _word(self, word: str, words: list[str]) -> tuple[float, Issue | None]:
         if len(words) > 10 * MAX_LEVELS:  # enough to refuse the column
             return 0, None
@@ -194,31 +211,43 @@ class ColumnRule:
             f"or translate them under [recode] {_MORE}.{family}",
         )
 
+    def _positive(self, values: Array, piece: Piece, findings: Findings) -> Array:
+        """A row without weight is dropped, or it would count for the policy and add nothing."""
+        _note(findings, self._issue("is negative", _CORRECT), piece, values, values < 0)
+        zero = self._issue("is zero", "Those rows are left out, as if it were missing.", "warning")
+        _note(findings, zero, piece, values, values == 0)
+        return np.where(values > 0, values, np.nan)
+
     def _checked(self, values: Array, piece: Piece, findings: Findings) -> Array:
         def note(wrong: NDArray[np.bool_], issue: Issue) -> None:
-            if count := int(wrong.sum()):
-                findings.note(issue, count, examples(values[wrong], piece.rows[wrong], piece.place))
+            _note(findings, issue, piece, values, wrong)
 
         if not len(values):
             return values
         least, most = np.fmin.reduce(values), np.fmax.reduce(values)
         if least < 0 or most > 1 or ((values > 0) & (values < 1)).any():
             findings.not_binary.add(self.name)
-        remedy = f"Correct it, or if it is a code for missing, list it under missing {_MORE}."
         for code, label in self.unread_labels.items():
             what = f"has a value labelled {quote(label)} that was read as a number"
             note(
                 values == code,
-                self._issue(what, remedy.replace("Correct it, or if", "If"), "warning"),
+                self._issue(what, _CORRECT.replace("Correct it, or if", "If"), "warning"),
             )
         if np.isinf(least) or np.isinf(most):
-            note(np.isinf(values), self._issue("has infinite values", remedy))
+            note(np.isinf(values), self._issue("has infinite values", _CORRECT))
             values = np.where(np.isinf(values), np.nan, values)
         if self.bounds and (least < self.bounds[0] or most > self.bounds[1]):
             low, high = self.bounds
             what = f"has values outside the study's range of {spell(low)} to {spell(high)}"
-            note((values < low) | (values > high), self._issue(what, remedy))
+            note((values < low) | (values > high), self._issue(what, _CORRECT))
         return values
+
+
+def _note(
+    findings: Findings, issue: Issue, piece: Piece, values: Array, wrong: NDArray[np.bool_]
+) -> None:
+    if count := int(wrong.sum()):
+        findings.note(issue, count, examples(values[wrong], piece.rows[wrong], piece.place))
 
 
 def _tidy(cell: Any) -> str | float:

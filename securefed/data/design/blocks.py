@@ -1,13 +1,15 @@
 """From cleaned columns to blocks of design rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial, reduce
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from securefed.algebra import Array
+from securefed.algebra import Array, Bits
 from securefed.data.cleaning.columns import examples
 from securefed.data.cleaning.findings import Findings, Issue
 from securefed.data.design.evaluation import Columns, Evaluation
@@ -37,6 +39,7 @@ class Design:
         self.treatment, self.family, self.event = study.treatment, models.family, models.event
         self.response, self.offset = models.response, models.offset
         self.known_propensity = models.known_propensity
+        self.weights, self.cluster = study.weights, study.cluster
         self.levels, self.binary = dict(study.levels), frozenset(models.binary)
         self.layouts = {m: models.layout(m) if m in models.fitted else () for m in MODELS}
         self.terms = [column for layout in self.layouts.values() for column in layout]
@@ -77,8 +80,18 @@ class Design:
         return Block(
             columns[self.treatment],
             {"propensity": propensity, "outcome": outcome},
+            weights=columns[self.weights] if self.weights else None,
+            cluster=self.clusters(columns),
             covariates=None if self.covariates is None else self._baseline(columns, n),
         )
+
+    def blocks(self, chunk: Chunk) -> Iterator[Block]:
+        columns = self.columns(chunk)
+        for start in range(0, len(chunk.rows), BLOCK_ROWS):
+            yield self.block({n: each[start : start + BLOCK_ROWS] for n, each in columns.items()})
+
+    def clusters(self, columns: Columns) -> Array | None:
+        return columns[self.cluster] if self.cluster else None
 
     def outcome(self, columns: Columns) -> Array:
         return self._evaluation(columns).value(self.response)
@@ -181,9 +194,23 @@ class StoredRows:
 def _summarise(
     design: Design, summarise: Callable[[Block], T], merge: Callable[[T, T], T], chunk: Chunk
 ) -> T:
-    columns = design.columns(chunk)
-    blocks = (
-        design.block({name: each[start : start + BLOCK_ROWS] for name, each in columns.items()})
-        for start in range(0, len(chunk.rows), BLOCK_ROWS)
-    )
-    return reduce(merge, map(summarise, blocks))
+    return reduce(merge, map(summarise, design.blocks(chunk)))
+
+
+class SubsetStore:
+    """The rows of another store that `keeps` flags."""
+
+    def __init__(self, store: ChunkStore, design: Design, keeps: Callable[[Block], Bits]) -> None:
+        self._store, self._design, self._keeps = store, design, keeps
+
+    def map(self, function: Callable[[Chunk], T]) -> Iterator[T]:
+        found = self._store.map(partial(_on_subset, self._design, self._keeps, function))
+        return chain.from_iterable(found)
+
+
+def _on_subset(
+    design: Design, keeps: Callable[[Block], Bits], function: Callable[[Chunk], T], chunk: Chunk
+) -> list[T]:
+    kept = np.concatenate(list(map(keeps, design.blocks(chunk))))
+    subset = replace(chunk, values=chunk.values[:, kept], rows=chunk.rows[kept])
+    return [function(subset)] if kept.any() else []

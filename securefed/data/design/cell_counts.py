@@ -1,7 +1,8 @@
 """The counts by which a site's policy judges a study."""
 
-from collections import Counter
-from functools import partial
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
 
 import numpy as np
 
@@ -9,55 +10,74 @@ from securefed.algebra import Array
 from securefed.data.design.blocks import Design
 from securefed.data.stores import Chunk, ChunkStore
 from securefed.stats.cell_counts import CellCounts
+from securefed.stats.engine.units import OverUnits, count_units
 from securefed.stats.rows import Block, Rows
 from securefed.study.text import quote
 
 # The commonest value of a column is taken from this many evenly spaced rows, or up to twice as
 # many. That cannot miss it when fewer than half this number differ from it: the case that matters.
 _SAMPLE_ROWS = 2048
+_ALL = "all"
 
 
 def count_cells(store: ChunkStore, design: Design, rows: Rows, n: int) -> CellCounts:
-    cells: Counter[str] = Counter()
-    for counts in store.map(partial(_count_classes, design)):
-        cells.update(counts)
+    counted = store.map(partial(_count_classes, design))
+    classes, counts = reduce(lambda total, more: (total[0], total[1] + more[1]), counted)
+    cells = dict(zip(classes, map(int, counts.value()), strict=True))
+    units, shares = cells.pop(_ALL), {}
+    for name, (count, share) in _term_supports(store, design, rows, n).items():
+        if count:
+            cells[f"rows on which the term {quote(name)} rests"], shares[name] = count, share
+    return CellCounts(units, max(map(len, design.layouts.values())), cells, shares)
+
+
+def _count_classes(design: Design, chunk: Chunk) -> tuple[list[str], OverUnits[Array]]:
+    columns = design.columns(chunk)
+    treated = columns[design.treatment] == 1
+    flags = {_ALL: np.ones_like(treated), "treated rows": treated, "untreated rows": ~treated}
+    if design.event:
+        events = columns[design.event] == 1
+        flags |= {"rows with the event": events, "censored rows": ~events}
+    elif design.family.is_binary:
+        events = design.outcome(columns) != 0
+        flags |= {"rows with the outcome": events, "rows without the outcome": ~events}
+    elif design.family.has_events:
+        flags["rows with a non-zero outcome"] = design.outcome(columns) != 0
+    for name, values in columns.items():
+        # Each level of the cluster column is one cluster; a term in it is judged as a term.
+        if name in design.levels and name not in design.binary and name != design.cluster:
+            for index, level in enumerate(design.levels[name]):
+                flags[f"level {level!r} of {name}"] = values == index
+    return list(flags), count_units(np.array(list(flags.values())).T, design.clusters(columns))
+
+
+def _term_supports(
+    store: ChunkStore, design: Design, rows: Rows, n: int
+) -> dict[str, tuple[int, float]]:
+    """For each term: how many units differ from its commonest value, and the largest share."""
     places: dict[str, tuple[str, int]] = {}
     for model, layout in design.layouts.items():
         for index, column in enumerate(layout):
             places.setdefault(column.name, (model, index))
-    shares = {}
-    if places:
-        sample = np.hstack(list(store.map(partial(_sample, design, max(1, n // _SAMPLE_ROWS)))))
-        names = [column.name for column in design.terms]
-        modes = [_commonest(sample[names.index(name)]) for name in places]
-        totals = rows.reduce(partial(_moments, list(places.values()), modes), _merge)
-        for name, (differing, total, squares, low, high) in zip(places, totals, strict=True):
-            if differing:
-                cells[f"rows on which the term {quote(name)} rests"] = int(differing)
-                shares[name] = _largest_share(n, differing, total, squares, low, high)
-    return CellCounts(n, max(map(len, design.layouts.values())), dict(cells), shares)
-
-
-def _count_classes(design: Design, chunk: Chunk) -> dict[str, int]:
-    columns, n = design.columns(chunk), len(chunk.rows)
-    treated = int(columns[design.treatment].sum())
-    cells = {"treated rows": treated, "untreated rows": n - treated}
-    if design.event:
-        events = int(columns[design.event].sum())
-        cells |= {"rows with the event": events, "censored rows": n - events}
-    elif design.family.has_events:
-        some = int(np.count_nonzero(design.outcome(columns)))
-        if design.family.is_binary:
-            cells |= {"rows with the outcome": some, "rows without the outcome": n - some}
-        else:
-            cells["rows with a non-zero outcome"] = some
-    for name, values in columns.items():
-        if name in design.levels and name not in design.binary:
-            levels = design.levels[name]
-            sizes = np.bincount(values.astype(np.intp), minlength=len(levels)).tolist()
-            for level, size in zip(levels, sizes, strict=True):
-                cells[f"level {level!r} of {name}"] = size
-    return cells
+    if not places:
+        return {}
+    sample = np.hstack(list(store.map(partial(_sample, design, max(1, n // _SAMPLE_ROWS)))))
+    names = [column.name for column in design.terms]
+    gaps = partial(
+        _gaps, [(*at, _commonest(sample[names.index(name)])) for name, at in places.items()]
+    )
+    differing, total, squares, low, high = rows.reduce(partial(_moments, gaps), _merge).T
+    # About the commonest value if most rows have it, and otherwise about the mean.
+    centre = np.where(2 * differing < n, 0.0, total / n)
+    with np.errstate(all="ignore"):
+        largest = np.maximum(high - centre, centre - low) ** 2
+        if design.cluster:
+            differing, largest = rows.reduce(
+                partial(_by_cluster, gaps, centre), operator.add
+            ).value()
+        shares = largest / (squares - n * centre**2)
+    shares = np.where((shares > 0) & (shares < 1), shares, 1.0)
+    return dict(zip(places, zip(map(int, differing), shares.tolist(), strict=True), strict=True))
 
 
 def _sample(design: Design, stride: int, chunk: Chunk) -> Array:
@@ -70,11 +90,17 @@ def _commonest(sample: Array) -> float:
     return float(values[counts.argmax()])
 
 
-def _moments(places: list[tuple[str, int]], modes: list[float], block: Block) -> Array:
-    """About each column's commonest value: rows that differ, sum, sum of squares and extremes."""
+def _gaps(places: list[tuple[str, int, float]], block: Block) -> Array:
+    """A row for each term: its distance from its commonest value."""
     gaps = np.empty((len(places), len(block)))
-    for (model, index), mode, out in zip(places, modes, gaps, strict=True):
+    for (model, index, mode), out in zip(places, gaps, strict=True):
         np.subtract(block.models[model].design[:, index], mode, out=out)
+    return gaps
+
+
+def _moments(gaps_of: Callable[[Block], Array], block: Block) -> Array:
+    """Rows that differ, sum, sum of squares and extremes."""
+    gaps = gaps_of(block)
     differing = [np.count_nonzero(line) for line in gaps != 0]
     with np.errstate(over="ignore"):
         squares = np.vecdot(gaps, gaps)
@@ -86,11 +112,12 @@ def _merge(one: Array, other: Array) -> Array:
     return np.column_stack([one[:, :3] + other[:, :3], low, high])
 
 
-def _largest_share(
-    n: int, differing: float, total: float, squares: float, low: float, high: float
-) -> float:
-    """About the commonest value if most rows have it, and otherwise about the mean."""
-    centre = 0.0 if 2 * differing < n else total / n
-    with np.errstate(all="ignore"):
-        share = np.float64(max(high - centre, centre - low)) ** 2 / (squares - n * centre**2)
-    return float(share) if 0 < share < 1 else 1.0
+def _count_and_largest(sums: Array) -> Array:
+    differing, squares = np.hsplit(sums, 2)
+    return np.array([np.count_nonzero(differing, axis=0), squares.max(axis=0)])
+
+
+def _by_cluster(gaps_of: Callable[[Block], Array], centre: Array, block: Block) -> OverUnits[Array]:
+    gaps = gaps_of(block).T
+    values = np.hstack([gaps != 0, (gaps - centre) ** 2])
+    return OverUnits.of(_count_and_largest, values, block.cluster)

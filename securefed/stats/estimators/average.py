@@ -15,10 +15,8 @@ from securefed.stats.engine.equations import AVERAGE, Evaluated, Ratio, Ratios, 
 from securefed.stats.estimands.weights import inverse_probability, population, propensities
 from securefed.stats.models.glm import Glm
 from securefed.stats.options import ESTIMATORS, FAMILIES, uses_propensities
-from securefed.stats.rows import Block
+from securefed.stats.rows import ARMS, Block
 from securefed.stats.spec import Coefficients, Spec
-
-_ARMS = ("treated", "untreated")
 
 
 class _Column(NamedTuple):
@@ -57,8 +55,8 @@ class Average:
         if not self.spec.normalize:
             whole = Ratio("population", tuple(range(count)), count)
             return Ratios((*reported, "patients"), (whole,), reported)
-        sums = [f"{arm} {what}" for what in ("outcomes", "weights") for arm in _ARMS]
-        groups = tuple(Ratio(f"{arm}_weights", (at,), at + 2) for at, arm in enumerate(_ARMS))
+        sums = [f"{arm} {what}" for what in ("outcomes", "weights") for arm in ARMS]
+        groups = tuple(Ratio(f"{arm}_weights", (at,), at + 2) for at, arm in enumerate(ARMS))
         return Ratios((*sums, "patients"), groups, reported, np.array([[1.0, -1], [0, 1]])[:count])
 
     @property

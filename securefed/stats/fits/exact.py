@@ -45,10 +45,15 @@ class NewtonStep(ModelStep):
 
     def sends(self) -> list[Quantity]:
         meaning = f"the change in the {self.model} model's log likelihood since the last estimate"
-        return [self._hessian(), self._score(), Quantity("worsening", meaning)]
+        quantities = [self._hessian(), self._score(), Quantity("worsening", meaning)]
+        if self.spec.weights:
+            meaning = "the number of rows, and the sum of their sampling weights"
+            quantities.append(Quantity("scale", meaning, (("rows", "weights"),)))
+        return quantities
 
     def opens(self) -> list[Opening]:
         return [
+            *[inversion("scale", "the mean sampling weight")] * bool(self.spec.weights),
             Opening("worse", f"whether the {self.model} model now fits worse", "status"),
             inversion("solvable", f"the {self.model} model"),
             Opening("step", f"the {self.model} model's next coefficients", "estimate"),
@@ -57,26 +62,37 @@ class NewtonStep(ModelStep):
 
     def contribute(self, site: Site) -> Contribution:
         model = self._local(site)
+        scale = {"scale": site.n * np.array([1, site.mean_weight])} if self.spec.weights else {}
         fit = model.profile(self.trial)
         sums = fit.sums
         before = model.profile_loss(self.base)
         worsening = sums.loss - before - allowance(before) if np.isfinite(before) else 0.0
-        if not (sums.finite and worsening < 1e6 * (1 + abs(before))):
+        if not (sums.finite and worsening < 1e6 * (site.mean_weight + abs(before))):
             zeros = np.zeros(len(self.terms))
-            return Contribution({"hessian": np.diag(zeros), "score": zeros, "worsening": _REFUSED})
+            return Contribution(
+                {"hessian": np.diag(zeros), "score": zeros, "worsening": _REFUSED, **scale}
+            )
         hessian, score = self._reduce(site, model, fit)
         # An absurdly bad base must not overflow the encoding.
         values = {"hessian": hessian, "score": score, "worsening": max(worsening, -(2.0**90))}
-        return Contribution(values, concentrations(sums.spread))  # type: ignore[arg-type]
+        return Contribution(values | scale, concentrations(sums.spread))  # type: ignore[arg-type]
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
-        if combiner.positive("worse", totals["worsening"] - 2.0**-7):
+        worsening, score = totals["worsening"], totals["score"]
+        if self.spec.weights:
+            # The tolerances are for weights that average one, but their unit is arbitrary.
+            rows, weights = totals["scale"][0], totals["scale"][1:][:, None]
+            if (reciprocal := combiner.inverse("scale", weights, like="scale")) is None:
+                return
+            unit = rows * reciprocal[0, 0]
+            worsening, score = worsening * unit, score * unit
+        if combiner.positive("worse", worsening - 2.0**-7):
             return
         inverse = combiner.inverse("solvable", totals["hessian"], like=self.model)
         if inverse is not None:
             step = inverse @ totals["score"]
             combiner.open("step", step)
-            combiner.positive("moving", (step * totals["score"]).sum() * (1 / _CONVERGED) - 1.0)
+            combiner.positive("moving", (step * score).sum() * (1 / _CONVERGED) - 1.0)
 
 
 class NewtonFit:

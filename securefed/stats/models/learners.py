@@ -91,7 +91,7 @@ def cross_fit(
             ) from error
         if not np.isfinite(predictions).all():
             raise DataError(f"{label}: the {model} learner predicted values that are not finite.")
-        bounded = model != "propensity" or spec.clip or spec.trim
+        bounded = model != "propensity" or spec.clip
         if not (bounded or ((predictions > 0) & (predictions < 1)).all()):
             raise DataError(
                 f"{label}: the propensity learner predicts 0 or 1 for some rows, which gives them "

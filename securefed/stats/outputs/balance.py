@@ -1,4 +1,4 @@
-"""The baseline table, balance, overlap and equipoise, with small pooled counts withheld."""
+"""The baseline table and its balance, with lines that rest on few patients withheld."""
 
 import math
 from collections.abc import Mapping
@@ -9,52 +9,48 @@ from typing import Any
 import numpy as np
 
 from securefed.algebra import Array, Bits, Value
-from securefed.stats.engine.rounds import Combiner, Contribution, Opened, Opening, Quantity
+from securefed.stats.engine.rounds import (
+    Combiner,
+    Contribution,
+    Opened,
+    Opening,
+    Quantity,
+)
 from securefed.stats.engine.schedule import Known
-from securefed.stats.estimands.weights import inverse_probability, propensities
+from securefed.stats.engine.units import OverUnits, count_units
+from securefed.stats.estimands.weights import (
+    inverse_probability,
+    propensities,
+)
 from securefed.stats.estimates import Balance, Diagnostics
 from securefed.stats.options import OUTPUTS, Output, uses_propensities
-from securefed.stats.rows import Block, add_by_name
+from securefed.stats.outputs.overlap import Overlap, overlap_sums
+from securefed.stats.outputs.small_counts import FEW, shortfall, withheld
+from securefed.stats.rows import ARMS, Block, add_by_name
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Coefficients, Spec
 
-SMALLEST_COUNT = 5
-BINS = 10
-_ARMS = ("treated", "untreated")
 _MOMENTS = ("count", "sum", "sum of squares")
 _WEIGHTED = ("weight", "weighted sum")
 
 
-def _withheld(small: Bits, groups: list[str]) -> Bits:
-    """Hide one more cell of each group that has a small one, which its total would give away."""
-    hidden = small.copy()
-    for group in dict.fromkeys(groups):
-        members = np.flatnonzero([each == group for each in groups])
-        rare, common = members[small[members]], members[~small[members]]
-        if len(rare) and len(common):
-            hidden[common[np.abs(common - rare[0]).argmin()]] = True
-    return hidden
-
-
-def _block_sums(
-    spec: Spec, at: Coefficients, treated_share: float, block: Block
-) -> dict[str, Array]:
+def _block_sums(spec: Spec, at: Coefficients, treated_share: float, block: Block) -> dict[str, Any]:
     covariates = np.empty((len(block), 0)) if block.covariates is None else block.covariates
-    recorded, values = 1.0 - np.isnan(covariates), np.nan_to_num(covariates)
-    arms = np.array([block.treatment, 1 - block.treatment])
+    recorded, values = ~np.isnan(covariates), np.nan_to_num(covariates)
+    arms, sums = block.arms, dict[str, Any]()
+    given = propensities(spec, block, at) if uses_propensities(spec) else None
+    # Trimmed rows are left out before weighting too. Otherwise an arm whose weights are all 1
+    # would give away their values, as the difference of its two sums.
+    arms = arms * given.kept if given else arms
     moments = [arms @ recorded, arms @ values, arms @ values**2]
-    sums = {"rarity": np.array([arms @ (values != 0), arms @ (recorded * (values != 1))])}
-    if uses_propensities(spec):
-        given = propensities(spec, block, at)
-        by_arm, e = arms * inverse_probability(spec, block, given).values, given.e
-        moments += [by_arm @ recorded, by_arm @ values]
-        bins = np.minimum((e * BINS).astype(int), BINS - 1)
-        preferred = e * (1 - treated_share)
-        preference = preferred / (preferred + (1 - e) * treated_share)
-        sums["weights"] = np.array([by_arm.sum(axis=1), (by_arm**2).sum(axis=1)])
-        sums["overlap"] = np.array([np.bincount(bins, arm, BINS) for arm in arms])
-        sums["equipoise"] = np.array(np.count_nonzero(np.abs(preference - 0.5) <= 0.2), float)
-    return sums | {"moments": np.array(moments)}
+    if given:
+        weights = arms * inverse_probability(spec, block, given).values * block.sampling_weights
+        moments += [weights @ recorded, weights @ values]
+        sums["weights"] = np.array([weights.sum(axis=1), (weights**2).sum(axis=1)])
+        sums |= overlap_sums(spec, given, treated_share, block)
+    kinds = (values != 0, recorded & (values != 1))
+    flags = np.hstack([kind & (arm[:, None] == 1) for kind in kinds for arm in arms])
+    return sums | {"moments": np.array(moments), "rarity": count_units(flags, block.cluster)}
 
 
 def _pair(values: Array) -> tuple[float, float]:
@@ -84,104 +80,75 @@ class Describe:
     name = "diagnostics"
 
     @property
-    def n(self) -> int:
-        return round(float(self.known.first_round["headcount/n"]))
+    def _overlap(self) -> Overlap | None:
+        return Overlap(self.spec) if uses_propensities(self.spec) else None
 
-    @property
-    def treated(self) -> int:
-        return round(float(self.known.first_round["headcount/treated"]))
+    def _count(self, name: str) -> int:
+        return round(float(self.known.first_round[f"headcount/{name}"]))
 
     def sends(self) -> list[Quantity]:
         names = tuple(covariate.name for covariate in self.spec.covariates)
-        weighted = uses_propensities(self.spec)
-        moments = _MOMENTS + _WEIGHTED * weighted
+        moments = _MOMENTS + _WEIGHTED * bool(self._overlap)
         rarity = "how many patients in each arm have each covariate other than 0, and than 1"
         quantities = [
-            Quantity(
-                "moments", "counts and sums of each covariate by arm", (moments, _ARMS, names)
-            ),
-            Quantity("rarity", rarity, (("not 0", "not 1"), _ARMS, names)),
+            Quantity("moments", "counts and sums of each covariate by arm", (moments, ARMS, names)),
+            Quantity("rarity", rarity, (("not 0", "not 1"), ARMS, names)),
         ]
-        if weighted:
-            bins = tuple(f"bin {number + 1}" for number in range(BINS))
+        if self._overlap:
             weights = "the sum of the weights in each arm, and of their squares"
             quantities += [
-                Quantity("weights", weights, (_MOMENTS[1:], _ARMS)),
-                Quantity("overlap", "patients by arm and tenth of the propensity", (_ARMS, bins)),
-                Quantity("equipoise", "the number of patients in clinical equipoise"),
+                Quantity("weights", weights, (_MOMENTS[1:], ARMS)),
+                *self._overlap.sends(),
             ]
         return [quantity for quantity in quantities if quantity.size]
 
     def opens(self) -> list[Opening]:
-        few = f"fewer than {SMALLEST_COUNT} patients"
         openings = [
-            Opening("rare", f"which lines of the baseline table rest on {few} in an arm", "status"),
+            Opening("rare", f"which lines of the baseline table rest on {FEW} in an arm", "status"),
             Opening("moments", "the other lines of the baseline table, by arm", "diagnostic"),
         ]
-        if uses_propensities(self.spec):
-            openings += [
-                Opening("weights", "each arm's sum of weights and effective size", "diagnostic"),
-                Opening("sparse", f"which propensity bins hold {few}", "status"),
-                Opening("overlap", "the counts of the other bins", "diagnostic"),
-                Opening("lopsided", f"whether {few} are in, or out of, equipoise", "status"),
-                Opening("equipoise", "if not, the number in equipoise", "diagnostic"),
-            ]
+        if self._overlap:
+            weights = Opening(
+                "weights", "each arm's sum of weights and effective size", "diagnostic"
+            )
+            openings += [weights, *self._overlap.opens()]
         return openings
 
     def contribute(self, site: Site) -> Contribution:
         at = site.complete(self.known.coefficients, ["propensity"])
-        summarise = partial(_block_sums, site.spec, at, self.treated / self.n)
-        sums = site.rows.reduce(summarise, add_by_name)
-        return Contribution({quantity.name: sums[quantity.name] for quantity in self.sends()})
+        share = self._count("treated") / self._count("n")
+        share = float(self.known.first_round.get("headcount/weighted_share", share))
+        sums = site.rows.reduce(partial(_block_sums, site.spec, at, share), add_by_name)
+        values = {n: s.value() if isinstance(s, OverUnits) else s for n, s in sums.items()}
+        return Contribution({q.name: np.reshape(values[q.name], q.shape) for q in self.sends()})
 
-    def _shown_covariates(self, rare: Bits) -> Bits:
+    def _shown(self, rare: Bits) -> Bits:
         columns = [covariate.column for covariate in self.spec.covariates]
-        return ~_withheld(np.asarray(rare.any(axis=(0, 1))), columns)
-
-    def _shown_bins(self, sparse: Bits) -> Bits:
-        return ~_withheld(sparse.ravel(), [arm for arm in _ARMS for _ in range(BINS)])
+        return ~withheld(np.asarray(rare.any(axis=(0, 1))), columns)
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
-        limit = SMALLEST_COUNT - 0.5
         if self.spec.covariates:
-            shown = self._shown_covariates(combiner.positive("rare", -totals["rarity"] + limit))
+            shown = self._shown(combiner.positive("rare", shortfall(totals["rarity"])))
             if shown.any():
                 combiner.open("moments", totals["moments"][:, :, np.flatnonzero(shown)])
-        if not uses_propensities(self.spec):
-            return
-        combiner.open("weights", totals["weights"])
-        shown = self._shown_bins(combiner.positive("sparse", -totals["overlap"] + limit))
-        if shown.any():
-            combiner.open("overlap", totals["overlap"][np.nonzero(shown.reshape(2, BINS))])
-        inside = totals["equipoise"][None]
-        sides = combiner.concatenate([inside, -inside + float(self.n)])
-        if not combiner.positive("lopsided", -sides + limit).any():
-            combiner.open("equipoise", totals["equipoise"])
+        if self._overlap:
+            combiner.open("weights", totals["weights"])
+            self._overlap.combine(totals, combiner, self._count("n"))
 
     def read(self, opened: Opened) -> dict[str, Any]:
-        return {"diagnostics": self._diagnostics(opened)}
-
-    def _diagnostics(self, opened: Opened) -> Diagnostics:
-        n = (self.treated, self.n - self.treated)
-        balance = []
+        n, treated, balance = self._count("n"), self._count("treated"), []
         if self.spec.covariates:
-            shown = self._shown_covariates(opened["diagnostics/rare"])
+            shown = self._shown(opened["diagnostics/rare"])
             for line, is_shown, at in zip(
                 self.spec.covariates, shown, np.cumsum(shown) - 1, strict=True
             ):
                 moments = opened["diagnostics/moments"][:, :, at] if is_shown else None
                 balance.append(_balance(line.name, line.level is not None, moments))
-        if not uses_propensities(self.spec):
-            return Diagnostics(n, tuple(balance))
-        counts = iter(opened.get("diagnostics/overlap", ()))
-        shown = self._shown_bins(opened["diagnostics/sparse"])
-        bins = tuple(round(next(counts)) if is_shown else None for is_shown in shown)
-        # A withheld share is within four patients of none or all, and is reported as that.
-        nearly_all = opened["diagnostics/lopsided"][1]
-        inside = float(opened.get("diagnostics/equipoise", self.n * nearly_all))
-        total, squares = opened["diagnostics/weights"]
-        effective, overlap = _pair(total**2 / squares), (bins[:BINS], bins[BINS:])
-        return Diagnostics(n, tuple(balance), effective, overlap, round(inside) / self.n)
+        fields: dict[str, Any] = {"n": (treated, n - treated), "balance": tuple(balance)}
+        if self._overlap:
+            total, squares = opened["diagnostics/weights"]
+            fields |= {"effective_n": _pair(total**2 / squares), **self._overlap.read(opened, n)}
+        return {"diagnostics": Diagnostics(**fields)}
 
 
 OUTPUTS.register(

@@ -1,15 +1,28 @@
 """The number of patients, and whether there is anything to compare."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from securefed.algebra import Value
 from securefed.errors import ModelError
-from securefed.stats.engine.rounds import Combiner, Contribution, Opened, Opening, Quantity
-from securefed.stats.options import FAMILIES, OUTPUTS, Output
+from securefed.stats.engine.rounds import (
+    Combiner,
+    Contribution,
+    Opened,
+    Opening,
+    Quantity,
+    inversion,
+)
+from securefed.stats.options import FAMILIES, OUTPUTS, Output, uses_propensities
+from securefed.stats.rows import Block
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Spec
+
+
+def _treated_weight(block: Block) -> float:
+    return float((block.treatment * block.sampling_weights).sum())
 
 
 @dataclass(frozen=True)
@@ -30,6 +43,11 @@ class SampleSize:
             groups["others"] = f"without an event of {spec.response}"
         return groups
 
+    @property
+    def _needs_weighted_share(self) -> bool:
+        """Equipoise compares propensities with the treated share of the population sampled."""
+        return bool(self.spec.weights and self.spec.diagnostics and uses_propensities(self.spec))
+
     def sends(self) -> list[Quantity]:
         counts = [
             Quantity("n", "the number of patients"),
@@ -37,6 +55,11 @@ class SampleSize:
         ]
         if "events" in self._groups():
             counts.append(Quantity("events", "the number with an event"))
+        if self._needs_weighted_share:
+            counts += [
+                Quantity("weight", "the sum of the sampling weights"),
+                Quantity("treated_weight", "that sum over the treated"),
+            ]
         return counts
 
     def opens(self) -> list[Opening]:
@@ -46,10 +69,16 @@ class SampleSize:
         ]
         if self.spec.diagnostics:
             openings.append(Opening("treated", "the number treated", "diagnostic"))
+        if self._needs_weighted_share:
+            share = "the treated share under the sampling weights"
+            openings += [inversion("weight", share), Opening("weighted_share", share, "diagnostic")]
         return openings
 
     def contribute(self, site: Site) -> Contribution:
-        counts = {"n": site.n, "treated": site.treated, "events": site.events}
+        counts: dict[str, float] = {"n": site.n, "treated": site.treated, "events": site.events}
+        if self._needs_weighted_share:
+            counts["weight"] = site.n * site.mean_weight
+            counts["treated_weight"] = site.rows.reduce(_treated_weight, operator.add)
         return Contribution({quantity.name: counts[quantity.name] for quantity in self.sends()})
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
@@ -61,6 +90,10 @@ class SampleSize:
         combiner.positive("present", sizes - 0.5)
         if self.spec.diagnostics:
             combiner.open("treated", treated)
+        if self._needs_weighted_share:
+            reciprocal = combiner.inverse("weight", totals["weight"][None, None])
+            if reciprocal is not None:
+                combiner.open("weighted_share", totals["treated_weight"] * reciprocal[0, 0])
 
     def read(self, opened: Opened) -> dict[str, Any]:
         for group, present in zip(

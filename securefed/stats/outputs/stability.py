@@ -81,7 +81,10 @@ class StabilityStep:
             values[f"weighted_fit_{number}"] = precision @ theta
             values[f"square_{number}"] = float(theta @ precision @ theta)
             values[f"rank_{number}"] = rank(precision)
-        return Contribution(values, fit.concentrations)
+        # The site's own propensities trim other rows than the shared ones do.
+        weighted = fit.usable.any() and site.models[self.model].depends_on
+        subsets = site.left_by_trimming(site.alone) if weighted else ()
+        return Contribution(values, (*fit.concentrations, *subsets))
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
         for number, (_, columns) in enumerate(self._sets):

@@ -8,10 +8,11 @@ import numpy as np
 
 from securefed.algebra import Array, Bits
 from securefed.errors import DataError
+from securefed.stats.cell_counts import Subset
 from securefed.stats.engine.equations import Equation
 from securefed.stats.engine.stack import Stack, stack
 from securefed.stats.engine.units import count_clusters
-from securefed.stats.estimands.weights import row_weights
+from securefed.stats.estimands.weights import kept_rows, row_weights
 from securefed.stats.estimators.blocks import fitted_models, outcome_model
 from securefed.stats.models.learners import cross_fit
 from securefed.stats.models.local_fit import LocalFit, LocalModel
@@ -134,6 +135,9 @@ class Site:
         sums = stack([*self.models.values(), *further], self.rows, at, weights)
         self.require_finite(sums.finite)
         return sums
+
+    def left_by_trimming(self, at: Coefficients) -> tuple[Subset, ...]:
+        return (Subset("trim", partial(kept_rows, self.spec, at)),) if self.spec.trim else ()
 
     def unbounded(self, name: str, fit: LocalFit) -> Bits:
         """Which terms have no finite value in `fit`."""
