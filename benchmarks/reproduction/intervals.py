@@ -32,7 +32,7 @@ UNLIKE = (
     (Population((0.4, -0.4, 0.3, 0.4), (0.2, COEFFICIENT, 1.0, 0.7, -0.6), 0.5), 600),
 )
 OWN = "Intercept x1"
-# Propensities from 0.08 to 0.94, of which TRIM leaves out about a fifth.
+# Propensities from 0.08 to 0.94.
 CONFOUNDED = replace(APPENDIX_C2, gamma=(0.1, 0.9, 1.0, 0.7))
 SPREAD = ((CONFOUNDED, 600), (CONFOUNDED, 400))
 TRIM = (0.25, 0.75)

@@ -8,11 +8,13 @@ from securefed.audit import differencing
 from securefed.audit.differencing import CohortSketch
 from securefed.audit.ledger import Ledger, entries_of
 from securefed.audit.leverage import largest_leverage
-from securefed.audit.policy import Breach, Policy
+from securefed.audit.policy import CLIP, Breach, Policy
 from securefed.crypto.identity import Card, Identity
 from securefed.data import SiteData
 from securefed.errors import DataError, PolicyError, ProtocolError
 from securefed.stats.cell_counts import Basis, CellCounts, Concentration, Subset
+from securefed.stats.options import uses_propensities
+from securefed.stats.spec import Spec
 from securefed.store import Store
 from securefed.study.lock import Lock
 from securefed.study.text import quote
@@ -44,11 +46,23 @@ def judge_study(policy: Policy, lock: Lock, data: SiteData) -> Iterator[Breach]:
     yield from judge_data(policy, data)
 
 
+def _against_concentration(spec: Spec) -> str:
+    causes = ["clusters"] * bool(spec.cluster) + ["sampling weights"] * bool(spec.weights)
+    ask = "Ask for a narrower `trim`, or for fewer terms" if spec.trim else CLIP
+    if not causes:
+        return ask
+    return f"Check the largest {' and '.join(causes)}" + f". Or {ask.lower()}" * uses_propensities(
+        spec
+    )
+
+
 def judge_round(
     policy: Policy, data: SiteData, number: int, basis: Sequence[Basis]
 ) -> Iterator[Breach]:
     concentrations = [each for each in basis if isinstance(each, Concentration)]
-    yield from policy.judge_round(number, concentrations, _unit(data))
+    yield from policy.judge_round(
+        number, concentrations, _unit(data), _against_concentration(data.spec)
+    )
     for subset in (each for each in basis if isinstance(each, Subset)):
         for breach in judge_data(policy, data.subset(subset.keeps)):
             finding = f"among the rows that `{subset.cause}` leaves, {breach.finding}"

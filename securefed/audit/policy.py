@@ -16,6 +16,7 @@ from securefed.study.values import SettingsTable
 
 _Share = Annotated[float, Field(gt=0, le=1)]
 _Count = Annotated[int, Field(ge=0)]
+CLIP = "Ask for `clip`, or for fewer terms"
 
 
 @dataclass(frozen=True)
@@ -106,12 +107,15 @@ class Policy(SettingsTable):
             yield Breach("max_leverage", finding, "Ask for fewer terms, or for wider classes")
 
     def judge_round(
-        self, number: int, concentrations: Sequence[Concentration], unit: str = "row"
+        self,
+        number: int,
+        concentrations: Sequence[Concentration],
+        unit: str = "row",
+        way_out: str = CLIP,
     ) -> Iterator[Breach]:
         if number > self.max_rounds:
             finding = f"the study needs round {number}, past the cap of {self.max_rounds}"
             yield Breach("max_rounds", finding, 'Ask for a simpler model, or fit = "one-shot"')
-        way_out = "Ask for `clip`, or for fewer terms"
         share = max((each.largest_share for each in concentrations), default=0.0)
         if share > self.max_row_share:
             finding = f"in round {number} one {unit} carries {share:.0%} of the weight of a sum"

@@ -54,6 +54,7 @@ def mismatch(lock: Lock, approvals: Iterable[Message]) -> str:
     where = "; ".join(f"{version} at {listing(names)}" for version, names in others.items())
     return (
         f"The securefed here ({software_version()}) would not compute this study as another "
-        f"party's would ({where}), so the run has not started. Install the same release "
-        "everywhere, and run the same command again."
+        f"party's would ({where}), so the parties cannot go on together. Install the same release "
+        "everywhere, and run the same command again. If some party has already begun round 1, that "
+        "must be the release with which it began."
     )

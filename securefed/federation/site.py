@@ -24,7 +24,7 @@ from securefed.federation.run_state import RunState, describe_quantities
 from securefed.stats.cell_counts import Basis
 from securefed.stats.engine.rounds import Round
 from securefed.stats.estimates import SiteFindings
-from securefed.stats.site.findings import effect_alone, findings
+from securefed.stats.site.findings import findings, published_effect
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import INTERCEPT
 from securefed.study.plan import Study
@@ -101,10 +101,11 @@ class SiteRole:
         if (earlier := messages.kept(f"numbers/{number}")) is not None:
             numbers = np.frombuffer(earlier, ">f8").astype(float)
         body = {"part": self._conceal(messages, run_state, current, numbers)}
-        self.guard.admit_round(number, basis)
+        publishes = number == 1 and self.guard.policy.publish_effect
+        own, own_basis = published_effect(self._statistics) if publishes else (None, ())
+        self.guard.admit_round(number, [*basis, *own_basis])
         details = {"title": current.title, "quantities": describe_quantities(current)}
         details["part_sha256"] = hashlib.sha256(body["part"]).hexdigest()
-        own = number == 1 and self.guard.policy.publish_effect and effect_alone(self._statistics)
         if own:
             body["published"] = messages.statement(
                 "effect", 1, {"estimate": own.estimate, "se": own.se}

@@ -150,7 +150,7 @@ def _without_prose(key: str, value: Any) -> Any:
 def check_derived(document: Mapping[str, Any], derived: Mapping[str, Any], source: str) -> None:
     """Other programs read the top level, which no signature covers: an edit must show here."""
     for key, value in derived.items():
-        if key not in document and key not in version_1.DERIVED_KEYS:
+        if key not in document and document["version"] == 1 and key not in version_1.DERIVED_KEYS:
             continue  # written before that key existed
         stored = _without_prose(key, document.get(key))
         if key not in document or not agree(stored, _without_prose(key, value)):

@@ -220,13 +220,12 @@ def baseline(result: ResultContent) -> Table:
         )
         marked = f"* {after}" if is_unbalanced(line) else after
         rows.append((line.name, _arm_cell(line, 0), _arm_cell(line, 1), before, marked))
-    notes = ["Unweighted mean (SD) or percentage. SMD is the standardised mean difference."]
+    kind = "Sampling-weighted" if result.study.weights else "Unweighted"
+    notes = [f"{kind} mean (SD) or percentage. SMD is the standardised mean difference."]
     if any(map(is_unbalanced, given.balance)):
         notes[0] += " * marks one over 0.1."
     if result.study.trim:
         notes[0] += " Trimmed rows are left out of every column."
-    if result.study.weights and weighted:
-        notes[0] += " The weighted figures include the sampling weights."
     if any(MISSING in row[:width] for row in rows):
         notes[0] += " A dash is withheld for a small count, or not defined."
     if given.equipoise is not None:

@@ -25,7 +25,7 @@ from securefed.runtime.audit_replay import collect, judge_mailbox, recompute
 from securefed.runtime.freezing import FilePath, lock_from
 from securefed.runtime.home import PASSPHRASE_VARIABLE, Home
 from securefed.stats.engine.schedule import outline
-from securefed.stats.site.findings import effect_alone
+from securefed.stats.site.findings import published_effect
 from securefed.store import Store
 from securefed.study.compilation import specify
 from securefed.study.lock import Lock
@@ -122,11 +122,12 @@ def check(
     statistics, spec = statistics_of(plan, rows, learners), lock.spec if lock else specify(study)
     stages = list(outline(spec))
     near, waived = _consult(folder, passphrase, study, lock, rows) if folder else (None, set())
+    published, basis = published_effect(statistics) if policy.publish_effect else (None, ())
     found = [
         *policy.judge_plan(study.protocol, len(lock.roster.sites) if lock else None, rows.columns),
         *judge_data(policy, rows),
         *(near or ()),
-        *judge_round(policy, rows, 1, stages[0].round.contribute(statistics)[1]),
+        *judge_round(policy, rows, 1, [*stages[0].round.contribute(statistics)[1], *basis]),
         *policy.judge_round(sum(not stage.repeats for stage in stages), ()),
     ]
     unchecked = []
@@ -148,7 +149,7 @@ def check(
         tuple(breach for breach in found if breach.rule in waived),
         tuple(unchecked),
         exposure(study, spec, lock.roster if lock else None),
-        effect_alone(statistics) if policy.publish_effect else None,
+        published,
         planned_rounds(study, spec, statistics if numbers else None),
     )
 

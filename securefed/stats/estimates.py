@@ -41,7 +41,7 @@ class Balance:
     mean: tuple[float, float] | None
     sd: tuple[float, float] | None
     weighted_mean: tuple[float, float] | None
-    # Differences of means, both over sqrt((sd₁² + sd₀²) / 2) of the unweighted arms.
+    # Differences of means, both over sqrt((sd₁² + sd₀²) / 2) before propensity weighting.
     smd_before: float | None
     smd_after: float | None
 

@@ -5,6 +5,7 @@ import pytest
 
 import securefed as sf
 from securefed.audit.leverage import largest_leverage
+from securefed.audit.policy import Policy
 from securefed.data import prepare
 
 from .harness import World, frames, patients, plan
@@ -79,3 +80,22 @@ def test_trimming_cannot_leave_a_term_resting_on_one_patient():
         entry.details.get("title") for entry in world.entries("north") if entry.event == "sent"
     ]
     assert titles[-2:] == ["propensity model", None]  # and then its notice of a stop
+
+
+def test_an_own_effect_is_not_published_from_the_few_rows_that_the_sites_own_fit_keeps():
+    """North's own propensities are much steeper than the shared ones."""
+    data = frames()
+    north = data["north"]
+    north["w"] = (north.x + 0.3 * north.z > 0).astype(int)
+    study = plan(estimator="ipw", trim=[0.45, 0.55])
+    world = World()
+    assert world.run(world.freeze(study), data).parties["north"].result
+    run = world.run(world.freeze(study), data, {"north": Policy(publish_effect=True)})
+    assert "among the rows that `trim` leaves" in str(run.parties["north"].error)
+    assert not run.messages("north", "contribution")
+
+
+def test_the_remedy_for_one_heavy_row_is_one_that_the_plan_allows():
+    rows = ROWS.assign(k=1 + 999 * (ROWS.index == 0))
+    text = " ".join(map(str, sf.check(plan(estimator="mle", weights="k"), rows).breaches))
+    assert "Check the largest sampling weights" in text and "clip" not in text

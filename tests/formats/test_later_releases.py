@@ -82,3 +82,5 @@ def test_only_a_version_1_coordinator_signs_a_warning_as_a_sentence(version, mon
         ([warning], None) if version == 1 else ([], ["gap_unknown"])
     )
     assert sf.verify(lock, sf.Result.from_dict(document)).warnings == [warning]
+    with pytest.raises(sf.DataError, match="warning_codes"):
+        sf.Result.from_dict(document | {"warning_codes": []})

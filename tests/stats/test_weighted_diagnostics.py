@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.stats.weightstats import DescrStatsW
 
 import securefed as sf
 from securefed.report.methods import paragraph
@@ -27,11 +28,32 @@ def test_every_figure_describes_the_rows_that_trimming_leaves():
     rows = ROWS.assign(k=expected.weights, e=expected.propensities).query("k > 0")
     arms = [rows[rows.w == arm] for arm in (1, 0)]
     assert (found.n, found.trimmed) == (tuple(map(len, arms)), len(ROWS) - len(rows))
-    assert found.balance[0].mean == pytest.approx([arm.age.mean() for arm in arms])
+    assert found.balance[0].mean == pytest.approx(
+        [np.average(arm.age, weights=arm.sampling) for arm in arms]
+    )
     weighted = [np.average(arm.age, weights=arm.k) for arm in arms]
     assert found.balance[0].weighted_mean == pytest.approx(weighted)
     assert found.effective_n == pytest.approx([arm.k.sum() ** 2 / (arm.k**2).sum() for arm in arms])
     assert found.overlap[0][4] == arms[0].e.between(0.4, 0.5).sum()
+
+
+@pytest.mark.parametrize("estimator", ["mle", "ipw-mle"])
+def test_the_baseline_table_has_the_sampling_weights(estimator):
+    study = plan(estimator=estimator, weights="sampling", diagnostics=True)
+    age, treated = estimates(study, FRAMES).diagnostics.balance[0], ROWS[ROWS.w == 1]
+    n = len(treated)
+    expected = DescrStatsW(treated.age, treated.sampling / treated.sampling.mean(), ddof=1)
+    assert (age.n[0], age.mean[0], age.sd[0]) == pytest.approx((n, expected.mean, expected.std))
+
+
+def test_an_arm_with_one_unusual_row_has_no_two_means_that_differ_by_it():
+    frames = {name: rows.assign(sampling=1 + (rows.index == 7)) for name, rows in FRAMES.items()}
+    study = plan(estimand="att", weights="sampling", trim=[0.2, 0.8], diagnostics=True)
+    found = estimates(study, frames).diagnostics
+    assert found.trimmed
+    assert [b.weighted_mean[0] for b in found.balance] == pytest.approx(
+        [b.mean[0] for b in found.balance]
+    )
 
 
 def test_equipoise_is_centred_on_the_weighted_share():

@@ -113,6 +113,13 @@ def test_the_unit_of_the_sampling_weights_changes_nothing(fit, scale):
     assert found.stability[0].statistic == pytest.approx(expected.stability[0].statistic)
 
 
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_nor_does_it_change_which_sites_have_a_cox_fit_of_their_own(scale):
+    frames = {name: rows.assign(sampling=scale) for name, rows in cohort("cox").items()}
+    study = plan(estimator="mle", family="cox", event="died", fit="ivw")
+    assert_same(estimates(study.replace(weights="sampling"), frames), estimates(study, frames))
+
+
 def test_weights_beyond_the_encoding_are_refused_by_name():
     tiny = {name: rows.assign(sampling=rows.sampling * 1e-200) for name, rows in FRAMES.items()}
     with pytest.raises(sf.DataError, match="'sampling' are too small"):
@@ -181,12 +188,41 @@ def test_a_site_whose_rows_are_all_trimmed_adds_nothing_to_the_effect(keys):
     assert any(text.startswith("s2") and "min_rows" in text for text in result.warnings)
 
 
-@pytest.mark.parametrize("fit", FITS)
+@pytest.mark.parametrize("fit", ["exact", "one-shot", "ivw"])
 def test_trimming_away_an_arm_is_named(fit):
     frames = {name: rows.assign(e=np.where(rows.w, 0.95, 0.5)) for name, rows in FRAMES.items()}
     study = plan(estimator="ipw", fit=fit, known_propensity="e", trim=[0.1, 0.9])
     with pytest.raises(sf.ModelError, match="No treated patient has a propensity within trim"):
         estimates(study, frames)
+
+
+def without_treated_rows_at_s2():
+    """Once by trimming them, and once by deleting them."""
+    frames = {name: rows.assign(e=0.4) for name, rows in cohort("gaussian").items()}
+    last = frames["s2"]
+    return frames | {"s2": last.assign(e=0.4 + 0.55 * last.w)}, frames | {"s2": last[last.w == 0]}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"estimator": "ipw", "fit": "local"},
+        {"estimator": "aipw", "fit": "local"},
+        {"outcome": "y ~ w * x", "site_specific": ["w:x"]},
+    ],
+    ids=named,
+)
+def test_an_arm_that_trimming_empties_at_a_site_is_refused_like_an_empty_one(keys):
+    study = plan(family="gaussian", known_propensity="e", trim=[0.1, 0.9], **keys)
+    for frames, words in zip(without_treated_rows_at_s2(), ("after `trim`", "here"), strict=True):
+        with pytest.raises(sf.DataError, match=f"'s2': one arm of 'w' is empty {words}"):
+            estimates(study, frames)
+
+
+def test_such_a_site_has_no_weight_in_a_meta_analysis():
+    keys = {"estimator": "ipw", "fit": "ivw", "known_propensity": "e", "trim": [0.1, 0.9]}
+    study = plan(family="gaussian", **keys)
+    assert_same(*(estimates(study, frames) for frames in without_treated_rows_at_s2()))
 
 
 def test_too_few_clusters_are_warned_of_and_one_is_refused():

@@ -49,6 +49,12 @@ class CoxLikelihood:
         self._removed = place_in_tie / self._tie_size[self._tie] * (ties == "efron")
         self._event_weight = self._over_tie(self._weights[self._events]) / self._tie_size[self._tie]
 
+    @property
+    def perfect_loss(self) -> float:
+        """Each event is then alone in its risk set, whose sum is that event's weight."""
+        weights = self._weights[self._events]
+        return float(weights @ np.log(weights))
+
     def _over_tie(self, per_event: Array) -> Array:
         """For each event, the sum over the events at its time."""
         if not len(per_event):

@@ -121,6 +121,8 @@ def logistic_model(spec: Spec, name: str) -> Glm:
 
 
 class _Likelihood:
+    perfect_loss = 0.0
+
     def __init__(self, glm: Glm, rows: Rows, weigh: Callable[[Block], Array | float]) -> None:
         self._glm, self._rows, self._weigh = glm, rows, weigh
 

@@ -35,5 +35,9 @@ class RowScores(NamedTuple):
 
 
 class Likelihood(Protocol):
+    @property
+    def perfect_loss(self) -> float:
+        """What the loss falls to, if the model can predict every row and does."""
+
     def loss(self, theta: Array) -> float: ...
     def sums(self, theta: Array) -> Sums: ...

@@ -35,7 +35,7 @@ class Model(ABC):
 
     @property
     def can_fit_perfectly(self) -> bool:
-        """Whether the loss falls to zero when it does."""
+        """Whether it then predicts every row exactly."""
         return True
 
     @property

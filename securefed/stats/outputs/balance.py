@@ -32,6 +32,7 @@ from securefed.stats.spec import Coefficients, Spec
 
 _MOMENTS = ("count", "sum", "sum of squares")
 _WEIGHTED = ("weight", "weighted sum")
+_SAMPLED = ("sampling weight",)
 
 
 def _block_sums(spec: Spec, at: Coefficients, treated_share: float, block: Block) -> dict[str, Any]:
@@ -39,15 +40,18 @@ def _block_sums(spec: Spec, at: Coefficients, treated_share: float, block: Block
     recorded, values = ~np.isnan(covariates), np.nan_to_num(covariates)
     arms, sums = block.arms, dict[str, Any]()
     given = propensities(spec, block, at) if uses_propensities(spec) else None
-    # Trimmed rows are left out before weighting too. Otherwise an arm whose weights are all 1
-    # would give away their values, as the difference of its two sums.
+    # Trimming and sampling weights apply before weighting too. Otherwise an arm whose other weights
+    # are all 1 would give away the few rows in which its two sums differ.
     arms = arms * given.kept if given else arms
-    moments = [arms @ recorded, arms @ values, arms @ values**2]
+    sampled = arms * block.sampling_weights
+    moments = [arms @ recorded, sampled @ values, sampled @ values**2]
     if given:
-        weights = arms * inverse_probability(spec, block, given).values * block.sampling_weights
+        weights = sampled * inverse_probability(spec, block, given).values
         moments += [weights @ recorded, weights @ values]
         sums["weights"] = np.array([weights.sum(axis=1), (weights**2).sum(axis=1)])
         sums |= overlap_sums(spec, given, treated_share, block)
+    if spec.weights:
+        moments.append(sampled @ recorded)
     kinds = (values != 0, recorded & (values != 1))
     flags = np.hstack([kind & (arm[:, None] == 1) for kind in kinds for arm in arms])
     return sums | {"moments": np.array(moments), "rarity": count_units(flags, block.cluster)}
@@ -57,17 +61,19 @@ def _pair(values: Array) -> tuple[float, float]:
     return float(values[0]), float(values[1])
 
 
-def _balance(name: str, is_level: bool, moments: Array | None) -> Balance:
+def _balance(name: str, is_level: bool, moments: Mapping[str, Array] | None) -> Balance:
     if moments is None:
         return Balance(name, is_level, None, None, None, None, None, None)
-    count, mean = moments[0].round(), moments[1] / moments[0]
-    sd = np.sqrt(np.maximum(moments[2] - count * mean**2, 0) / (count - 1))
+    count = moments["count"].round()
+    total = moments.get("sampling weight", count)
+    mean = moments["sum"] / total
+    sd = np.sqrt(np.maximum(moments["sum of squares"] / total - mean**2, 0) * count / (count - 1))
     scale = math.sqrt((sd**2).mean())
     varies = scale > 1e-7 * np.abs(mean).max()
     before = float(mean[0] - mean[1]) / scale if varies else None
     weighted, after = None, None
-    if len(moments) > len(_MOMENTS):
-        weighted = _pair(moments[4] / moments[3])
+    if "weight" in moments:
+        weighted = _pair(moments["weighted sum"] / moments["weight"])
         after = (weighted[0] - weighted[1]) / scale if varies else None
     n = int(count[0]), int(count[1])
     return Balance(name, is_level, n, _pair(mean), _pair(sd), weighted, before, after)
@@ -83,15 +89,20 @@ class Describe:
     def _overlap(self) -> Overlap | None:
         return Overlap(self.spec) if uses_propensities(self.spec) else None
 
+    @property
+    def _moments(self) -> tuple[str, ...]:
+        return _MOMENTS + _WEIGHTED * bool(self._overlap) + _SAMPLED * bool(self.spec.weights)
+
     def _count(self, name: str) -> int:
         return round(float(self.known.first_round[f"headcount/{name}"]))
 
     def sends(self) -> list[Quantity]:
         names = tuple(covariate.name for covariate in self.spec.covariates)
-        moments = _MOMENTS + _WEIGHTED * bool(self._overlap)
         rarity = "how many patients in each arm have each covariate other than 0, and than 1"
         quantities = [
-            Quantity("moments", "counts and sums of each covariate by arm", (moments, ARMS, names)),
+            Quantity(
+                "moments", "counts and sums of each covariate by arm", (self._moments, ARMS, names)
+            ),
             Quantity("rarity", rarity, (("not 0", "not 1"), ARMS, names)),
         ]
         if self._overlap:
@@ -142,7 +153,10 @@ class Describe:
             for line, is_shown, at in zip(
                 self.spec.covariates, shown, np.cumsum(shown) - 1, strict=True
             ):
-                moments = opened["diagnostics/moments"][:, :, at] if is_shown else None
+                moments = None
+                if is_shown:
+                    sums = opened["diagnostics/moments"][:, :, at]
+                    moments = dict(zip(self._moments, sums, strict=True))
                 balance.append(_balance(line.name, line.level is not None, moments))
         fields: dict[str, Any] = {"n": (treated, n - treated), "balance": tuple(balance)}
         if self._overlap:

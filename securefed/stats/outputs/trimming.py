@@ -1,12 +1,10 @@
 """Whether trimming leaves anything to compare. The site's policy judges the rows that are left."""
 
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-from securefed.algebra import Array, Value
+from securefed.algebra import Value
 from securefed.errors import ModelError
 from securefed.stats.engine.rounds import (
     Combiner,
@@ -15,17 +13,10 @@ from securefed.stats.engine.rounds import (
     Opening,
     Quantity,
 )
-from securefed.stats.estimands.weights import (
-    kept_rows,
-)
 from securefed.stats.options import OUTPUTS, Output
-from securefed.stats.rows import ARMS, Block
+from securefed.stats.rows import ARMS
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Coefficients, Spec
-
-
-def _kept_by_arm(spec: Spec, at: Coefficients, block: Block) -> Array:
-    return block.arms @ kept_rows(spec, at, block)
 
 
 @dataclass(frozen=True)
@@ -42,8 +33,7 @@ class Trimming:
 
     def contribute(self, site: Site) -> Contribution:
         at = site.complete(self.at, ["propensity"])
-        kept = site.rows.reduce(partial(_kept_by_arm, site.spec, at), operator.add)
-        return Contribution({"kept": kept}, site.left_by_trimming(at))
+        return Contribution({"kept": site.arm_sizes(at)}, site.left_by_trimming(at))
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
         combiner.positive("present", totals["kept"] - 0.5)

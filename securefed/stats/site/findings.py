@@ -4,15 +4,16 @@ import numpy as np
 
 from securefed.algebra import Array
 from securefed.errors import DataError
+from securefed.stats.cell_counts import Basis
 from securefed.stats.engine.analysis import Analysis
-from securefed.stats.engine.matrices import eliminator, pseudo_inverse, reduced_block
+from securefed.stats.engine.matrices import eliminator, pseudo_inverse, reduced_block, semidefinite
 from securefed.stats.estimates import Estimate, SiteFindings
 from securefed.stats.estimators.blocks import average_of
 from securefed.stats.failures import quoted
 from securefed.stats.site.local_models import Site
 from securefed.stats.site.own_effect import own_effect, stands_alone
 from securefed.stats.site.own_fit import OwnFit
-from securefed.stats.site.positivity import positivity_warnings
+from securefed.stats.site.positivity import has_both_arms_alone, positivity_warnings
 from securefed.stats.spec import Index
 
 _ROWS_PER_TERM = 10  # with fewer, a site's own sandwich variance is often much too small
@@ -21,7 +22,7 @@ _ROWS_PER_TERM = 10  # with fewer, a site's own sandwich variance is often much 
 def effect_alone(site: Site) -> Estimate | None:
     """The study's effect from this site's rows alone, or None if they give none."""
     spec = site.spec
-    if not 0 < site.treated < site.n:
+    if not has_both_arms_alone(site):
         return None
     try:
         if not spec.effect_is_coefficient:
@@ -38,6 +39,12 @@ def effect_alone(site: Site) -> Estimate | None:
     return Estimate(spec.treatment, float(fit.theta[at]), precision**-0.5) if precision else None
 
 
+def published_effect(site: Site) -> tuple[Estimate | None, tuple[Basis, ...]]:
+    """That effect, and the rows that it rests on, which the policy must admit by themselves."""
+    effect = effect_alone(site)
+    return effect, site.left_by_trimming(site.alone) if effect else ()
+
+
 def _own_variances(bread: Array, meat: Array, own: Index, shared_covariance: Array) -> Array:
     """By back-substitution, with the weights taken as known.
 
@@ -48,7 +55,9 @@ def _own_variances(bread: Array, meat: Array, own: Index, shared_covariance: Arr
     operations = eliminator(bread, own)
     rows = operations[shared]
     inverse_hessian = shared_covariance @ reduced_block(bread, operations, shared)
-    inverse_hessian = inverse_hessian @ pseudo_inverse(rows @ meat @ rows.T)
+    # A shared term that the site's own terms absorb leaves only rounding noise here.
+    reduced_meat = semidefinite(rows @ meat @ rows.T, np.diag(meat)[shared])
+    inverse_hessian = inverse_hessian @ pseudo_inverse(reduced_meat)
     coupling = bread[np.ix_(own, shared)]
     cross = coupling @ inverse_hessian @ rows @ meat[:, own]
     middle = meat[np.ix_(own, own)] + coupling @ shared_covariance @ coupling.T

@@ -1,5 +1,6 @@
 """One site's rows, and the models that it fits to them."""
 
+import operator
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -27,6 +28,10 @@ _SMALLEST_SQUARES, _LARGEST_SQUARES = 2.0**-70, 2.0**120
 
 def _largest_values(model: str, block: Block) -> Array:
     return np.asarray(np.abs(block.models[model].design).max(axis=0))
+
+
+def _kept_by_arm(spec: Spec, at: Coefficients, block: Block) -> Array:
+    return block.arms @ kept_rows(spec, at, block)
 
 
 class Site:
@@ -76,7 +81,12 @@ class Site:
                 raise DataError(
                     f"{self.label}: the values of '{name}' are too "
                     f"{'large' if size > 1 else 'small'} for the encoding's range. Use other "
-                    "units at every site, or rescale in the formula, as in I(x / 1e6)."
+                    "units at every site"
+                    + (
+                        "."
+                        if name == spec.weights
+                        else ", or rescale in the formula, as in I(x / 1e6)."
+                    )
                 )
 
     def model(self, name: str, at: Coefficients) -> LocalModel:
@@ -135,6 +145,12 @@ class Site:
         sums = stack([*self.models.values(), *further], self.rows, at, weights)
         self.require_finite(sums.finite)
         return sums
+
+    def arm_sizes(self, at: Coefficients) -> Array:
+        """The rows in each of `ARMS` that are not trimmed at these coefficients."""
+        if not self.spec.trim:
+            return np.array([self.treated, self.n - self.treated], dtype=float)
+        return np.asarray(self.rows.reduce(partial(_kept_by_arm, self.spec, at), operator.add))
 
     def left_by_trimming(self, at: Coefficients) -> tuple[Subset, ...]:
         return (Subset("trim", partial(kept_rows, self.spec, at)),) if self.spec.trim else ()

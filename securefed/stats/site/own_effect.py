@@ -5,14 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from securefed.errors import DataError
 from securefed.stats.engine.equations import AVERAGE, Ratios
 from securefed.stats.engine.stack import Stack
 from securefed.stats.estimates import Estimate
 from securefed.stats.options import FAMILIES, Pooling
 from securefed.stats.site.local_models import Site
 from securefed.stats.site.own_fit import OwnFit
-from securefed.stats.site.positivity import lacks_all_overlap, predicts_both_arms
+from securefed.stats.site.positivity import (
+    has_both_arms_alone,
+    lacks_all_overlap,
+    predicts_both_arms,
+)
 from securefed.stats.spec import Index
 from securefed.stats.variances.reduction import reduce_stack
 
@@ -23,10 +26,6 @@ def _denominators(stack: Stack, ratios: Ratios) -> Index:
     for group in ratios.groups:
         columns[list(group.numerators)] = group.denominator
     return stack.of(AVERAGE)[columns]
-
-
-def _has_every_ratio(stack: Stack, ratios: Ratios) -> bool:
-    return bool(stack.score[_denominators(stack, ratios)].all())
 
 
 def _as_ratios(stack: Stack, ratios: Ratios, weight: float) -> Stack:
@@ -44,19 +43,21 @@ def stands_alone(site: Site) -> bool:
 
     A model that fits every row leaves next to no variance, and would take all the weight.
     """
-    if not 0 < site.treated < site.n:
+    if not has_both_arms_alone(site):
         return False
     if "outcome" not in site.models:
         return not lacks_all_overlap(site, site.alone)
     everything = np.arange(len(site.spec.terms("outcome")))
-    return bool(OwnFit(site, "outcome").usable.any()) and predicts_both_arms(site, everything)
+    return bool(OwnFit(site, "outcome").usable.any()) and predicts_both_arms(
+        site, site.alone, everything
+    )
 
 
 def own_effect(
     site: Site, stack: Stack, ratios: Ratios, removed: Mapping[str, Index]
 ) -> Estimate | None:
     """The average effect in this site's population, or None if it has no variance to speak of."""
-    if not _has_every_ratio(stack, ratios):
+    if not stack.score[_denominators(stack, ratios)].all():
         return None
     numerators = [at for group in ratios.groups for at in group.numerators]
     contrast = np.eye(len(numerators))[0] if ratios.contrast is None else ratios.contrast[0]
@@ -88,9 +89,4 @@ def weighted(site: Site, stack: Stack, ratios: Ratios, how: Pooling) -> Stack:
         only_models = np.eye(len(stack.score))
         only_models[stack.of(AVERAGE)] = 0
         return stack.transformed(only_models)
-    if not _has_every_ratio(stack, ratios):
-        raise DataError(
-            f"{site.label}: `trim` leaves one arm of '{spec.treatment}' empty here, so this site "
-            'has no effect of its own. Widen `trim`, or use fit = "exact".'
-        )
     return _as_ratios(stack, ratios, weight)

@@ -12,6 +12,7 @@ import numpy as np
 from securefed.algebra import Array
 from securefed.errors import DataError
 from securefed.stats.engine.matrices import unexplained
+from securefed.stats.estimands.weights import kept_rows
 from securefed.stats.options import ESTIMANDS, ESTIMATORS, uses_propensities
 from securefed.stats.rows import Block
 from securefed.stats.site.local_models import Site
@@ -51,20 +52,32 @@ def lacks_all_overlap(site: Site, at: Coefficients) -> bool:
     return bool(certain >= members)
 
 
-def _seen_and_needed(spec: Spec, columns: Index, block: Block) -> Array:
+def _seen_and_needed(
+    spec: Spec, at: Coefficients, columns: Index, weighted: bool, block: Block
+) -> Array:
     rows = block.models["outcome"]
     change = np.zeros_like(rows.design)
     change[:, spec.involving_treatment("outcome")] = rows.by_arm[1] - rows.by_arm[0]
-    change *= _members(spec, block)[:, None]
-    return np.array([each.T @ each for each in (rows.design[:, columns], change[:, columns])])
+    seen, needed = rows.design[:, columns], change[:, columns] * _members(spec, block)[:, None]
+    if spec.trim:
+        kept = kept_rows(spec, at, block)
+        seen, needed = seen[kept] if weighted else seen, needed[kept]
+    return np.array([seen.T @ seen, needed.T @ needed])
 
 
-def predicts_both_arms(site: Site, terms: Index) -> bool:
+def predicts_both_arms(site: Site, at: Coefficients, terms: Index) -> bool:
     """Whether the rows determine what these outcome terms add to each patient's effect."""
     if not np.isin(terms, site.spec.involving_treatment("outcome")).any():
         return True
-    seen, needed = site.rows.reduce(partial(_seen_and_needed, site.spec, terms), operator.add)
+    weighted = bool(site.models["outcome"].depends_on)
+    summarise = partial(_seen_and_needed, site.spec, at, terms, weighted)
+    seen, needed = site.rows.reduce(summarise, operator.add)
     return unexplained(needed, seen) < 1e-6
+
+
+def has_both_arms_alone(site: Site) -> bool:
+    """Among the rows that the site's own fit does not trim."""
+    return 0 < site.treated < site.n and bool(site.arm_sizes(site.alone).all())
 
 
 def _has_no_outcome_model(spec: Spec) -> bool:
@@ -73,13 +86,13 @@ def _has_no_outcome_model(spec: Spec) -> bool:
 
 def require_positivity(site: Site, at: Coefficients) -> None:
     """Refuse an average over a site with one arm, if nothing shared stands in for the other."""
-    spec = site.spec
-    if 0 < site.treated < site.n or spec.is_meta_analysis:
+    spec, sizes = site.spec, site.arm_sizes(at)
+    if sizes.all() or not sizes.any() or spec.is_meta_analysis:
         return
     if spec.fitted_locally or (spec.att_weighting == "size" and not site.treated):
         lack = "this site has no effect of its own"
         remedy = 'Use fit = "exact" and the default att_weighting'
-    elif not predicts_both_arms(site, spec.site_specific("outcome")):
+    elif not predicts_both_arms(site, at, spec.site_specific("outcome")):
         lack = "the site-specific terms that involve it have no estimate"
         remedy = "Take them out of `site_specific`, or leave this site out"
     elif _has_no_outcome_model(spec) and without_overlap(site, at):
@@ -87,8 +100,11 @@ def require_positivity(site: Site, at: Coefficients) -> None:
         remedy = 'Use estimator = "aipw", or leave this site out'
     else:
         return
+    where = "here"
+    if 0 < site.treated < site.n:
+        where, remedy = "after `trim`", f"{remedy}. Or widen `trim`"
     raise DataError(
-        f"{site.label}: one arm of '{spec.treatment}' is empty here, so {lack}. {remedy}."
+        f"{site.label}: one arm of '{spec.treatment}' is empty {where}, so {lack}. {remedy}."
     )
 
 
@@ -103,7 +119,7 @@ def positivity_warnings(site: Site, at: Coefficients) -> list[str]:
             f"For {count} of this site's {site.n} patients the propensity is 0 or 1: nobody like "
             f"them here is in the other arm. {consequence}. Tell the study's lead."
         )
-    if averages and not predicts_both_arms(site, spec.site_specific("outcome")):
+    if averages and not predicts_both_arms(site, at, spec.site_specific("outcome")):
         warnings.append(
             f"This site's rows do not determine its own terms in '{spec.treatment}', so its part "
             "of the average effect is arbitrary. Ask for fewer terms that each site fits alone."
