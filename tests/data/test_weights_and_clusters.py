@@ -88,6 +88,14 @@ def test_identifiers_that_have_lost_digits_are_refused(ids):
         grouping(table(patient=ids))
 
 
+@pytest.mark.parametrize("word", ["-", "?", "Unknown", "#REF!"])
+def test_a_stand_in_for_an_identifier_is_no_cluster(word, save):
+    rows = table(patient=["a", word, word, "b"])
+    with pytest.raises(DataError, match=r"identifies nobody.*row 3.*under missing"):
+        grouping(save(rows))
+    assert grouping(save(rows, mapping=f'missing = ["{word}"]')) == [0, 1]
+
+
 def test_the_cluster_column_may_also_be_a_factor():
     study = BY_PATIENT.replace(outcome="y ~ w + patient", levels={"patient": ["a", "b"]})
     block = prepare(study, table(patient=list("abAb"))).rows.whole()

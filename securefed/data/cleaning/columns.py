@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from securefed.algebra import Array
 from securefed.data.cleaning.findings import Findings, Issue
-from securefed.data.cleaning.identifiers import exact_limit, identifier_number
+from securefed.data.cleaning.identifiers import PLACEHOLDER, exact_limit, identifier_number
 from securefed.data.cleaning.numbers import MISSING, Notation, read_plainly, readings
 from securefed.data.readers.table import Cells, Piece, RowNumbers
 from securefed.limits import MAX_LEVELS
@@ -177,6 +177,9 @@ class ColumnRule:
         )
 
     def _identifier(self, meaning: str | float, limit: float) -> tuple[float, Issue | None]:
+        if isinstance(meaning, str) and PLACEHOLDER.fullmatch(meaning):
+            what = "has a value that identifies nobody, and would join its rows in one cluster"
+            return np.nan, self._issue(what, f"Correct it, or list it under missing {_MORE}.")
         if not np.isnan(number := identifier_number(meaning, limit)):
             return number, None
         return number, self._issue(

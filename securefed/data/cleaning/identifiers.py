@@ -11,6 +11,8 @@ from securefed.study.text import spell
 _WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})(\.0+)?|\d(\.\d+)?e\+(0?\d|10)", re.ASCII)
 # As a spreadsheet shows a long number, with most of its digits lost.
 _ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+(1[1-9]|[2-9]\d)", re.ASCII)
+# Signs alone, a spreadsheet's error, or a word for not knowing.
+PLACEHOLDER = re.compile(r"\W+|#[A-Z/0]+[!?]|unknown|missing|not (known|recorded)", re.IGNORECASE)
 
 
 def exact_limit(dtype: object) -> float:

@@ -53,7 +53,9 @@ def inverse_probability(spec: Spec, block: Block, given: Propensities) -> RowWei
         if not own.all():  # where h vanishes with the probability, their ratio has a limit
             values = np.where((own == 0) & np.equal(h, 0), sign * h_slope, values)
         slope = (h_slope - sign * values) * other
-    return RowWeights(np.where(kept, values, 0.0), {"propensity": np.where(free, slope, 0.0)})
+    if not free.all():
+        values, slope = np.where(kept, values, 0.0), np.where(free, slope, 0.0)
+    return RowWeights(values, {"propensity": slope})
 
 
 def population(spec: Spec, block: Block, given: Propensities | None) -> RowWeights:

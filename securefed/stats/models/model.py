@@ -80,7 +80,7 @@ class Model(ABC):
         weights = values * sampling
         sums, scores = self.row_scores(block, at[self.name], weights)
         bread = {
-            model: -(scores.T * (slope * sampling)) @ block.models[model].design
+            model: (scores.T * (-slope * sampling)) @ block.models[model].design
             for model, slope in slopes.items()
         }
         return Evaluated((scores.T * weights).T, bread | {self.name: sums.hessian}, (sums.spread,))
