@@ -1,5 +1,6 @@
 """The outcome model's score alone."""
 
+from securefed import version_1
 from securefed.stats.estimators.blocks import outcome_model
 from securefed.stats.options import ESTIMATORS, Estimator, Requirement
 
@@ -10,8 +11,8 @@ ESTIMATORS.register(
         methods="The effect is the treatment's coefficient in {model}.",
         requires=(
             Requirement(
-                # The first release accepted these two, and ignored them.
-                lambda choices: choices.estimand in ("ate", "att"),
+                # The first release accepted its two, and ignored them.
+                lambda choices: choices.estimand in version_1.ESTIMANDS,
                 'estimator = "mle" gives a regression coefficient, which is the same for every '
                 'population, so the estimand would change nothing. Use estimator = "ipw-mle".',
             ),

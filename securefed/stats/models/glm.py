@@ -15,7 +15,7 @@ from securefed.stats.models.local_fit import LocalModel
 from securefed.stats.models.model import Model
 from securefed.stats.models.moments import Moments
 from securefed.stats.options import FAMILIES, Family
-from securefed.stats.rows import Block, Rows
+from securefed.stats.rows import Block, MemoryRows, Rows
 from securefed.stats.spec import INTERCEPT, Coefficients, Spec
 
 
@@ -100,6 +100,13 @@ class Glm(Model):
             return mean, min(variance / mean, 1.0) or 1.0
         return mean, 1.0
 
+    def _likelihood(self, rows: Rows, at: Coefficients) -> "_Likelihood":
+        if not (self.weighting and isinstance(rows, MemoryRows)):
+            return _Likelihood(self, rows, partial(self.weights, at))
+        # Rows in memory can keep their weights from one pass to the next.
+        weighted = replace(rows.whole(), weights=np.asarray(self.weights(at, rows.whole())))
+        return _Likelihood(self, MemoryRows(weighted), lambda block: block.sampling_weights)
+
     def on(self, rows: Rows, at: Coefficients, moments: Moments) -> LocalModel:
         intercept = np.array([name == INTERCEPT for name in self.labels], dtype=float)
         mean, dispersion = self._typical(moments)
@@ -107,7 +114,7 @@ class Glm(Model):
         # The inverse link's predictor is in the outcome's units, whatever they are.
         retreat = 1 / mean if self.link == "inverse" else self.safe_intercept
         return LocalModel(
-            _Likelihood(self, rows, partial(self.weights, at)),
+            self._likelihood(rows, at),
             self.spec.site_specific(self.name),
             start * intercept,
             retreat * intercept,

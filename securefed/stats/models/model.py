@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from securefed.algebra import Array
 from securefed.stats.engine.equations import Evaluated, Weighting
 from securefed.stats.models.likelihood import RowScores
@@ -83,4 +85,5 @@ class Model(ABC):
             model: (scores.T * (-slope * sampling)) @ block.models[model].design
             for model, slope in slopes.items()
         }
-        return Evaluated((scores.T * weights).T, bread | {self.name: sums.hessian}, (sums.spread,))
+        psi = (scores.T * weights).T if np.ndim(weights) else scores
+        return Evaluated(psi, bread | {self.name: sums.hessian}, (sums.spread,))
