@@ -51,9 +51,8 @@ def _against_concentration(spec: Spec) -> str:
     ask = "Ask for a narrower `trim`, or for fewer terms" if spec.trim else CLIP
     if not causes:
         return ask
-    return f"Check the largest {' and '.join(causes)}" + f". Or {ask.lower()}" * uses_propensities(
-        spec
-    )
+    check = f"Check the largest {' and '.join(causes)}"
+    return f"{check}. Or {ask.lower()}" if uses_propensities(spec) else check
 
 
 def judge_round(

@@ -219,7 +219,14 @@ def test_an_arm_that_trimming_empties_at_a_site_is_refused_like_an_empty_one(key
             estimates(study, frames)
 
 
-def test_such_a_site_has_no_weight_in_a_meta_analysis():
+def test_a_site_with_one_arm_has_no_normalised_effect_to_weight_by_its_size():
+    frames = FRAMES | {"s2": FRAMES["s2"].query("w == 1")}
+    study = plan(estimator="ipw", estimand="att", att_weighting="size", normalize=True)
+    with pytest.raises(sf.DataError, match="'s2': one arm of 'w' is empty here"):
+        estimates(study, frames)
+
+
+def test_a_site_whose_arm_is_trimmed_away_has_no_weight_in_a_meta_analysis():
     keys = {"estimator": "ipw", "fit": "ivw", "known_propensity": "e", "trim": [0.1, 0.9]}
     study = plan(family="gaussian", **keys)
     assert_same(*(estimates(study, frames) for frames in without_treated_rows_at_s2()))

@@ -84,6 +84,11 @@ def inversion(name: str, subject: str) -> Opening:
     return Opening(name, meaning + "the last solution was a good start", "status")
 
 
+def division(name: str, divisor: str) -> Opening:
+    """The same for the inverse of one number."""
+    return Opening(name, f"whether {divisor} is above zero", "status")
+
+
 class Combiner:
     """The algebra as one step may use it: every opening is checked and recorded."""
 

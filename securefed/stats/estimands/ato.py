@@ -6,8 +6,7 @@ ESTIMANDS.register(
     Estimand(
         name="ato",
         approval="patients who could have been in either arm (overlap weights)",
-        methods="the average treatment effect in the overlap population, in which a patient with "
-        "propensity e counts as e(1 − e)",
+        methods="the average treatment effect in the overlap population (overlap weights)",
         tilt=lambda e, complement: (e * complement, complement - e),
     )
 )

@@ -13,6 +13,7 @@ from securefed.stats.engine.rounds import (
     Opened,
     Opening,
     Quantity,
+    division,
     inversion,
 )
 from securefed.stats.engine.schedule import MAX_NEWTON_ROUNDS
@@ -53,7 +54,7 @@ class NewtonStep(ModelStep):
 
     def opens(self) -> list[Opening]:
         return [
-            *[inversion("scale", "the mean sampling weight")] * bool(self.spec.weights),
+            *[division("scale", "the sum of the sampling weights")] * bool(self.spec.weights),
             Opening("worse", f"whether the {self.model} model now fits worse", "status"),
             inversion("solvable", f"the {self.model} model"),
             Opening("step", f"the {self.model} model's next coefficients", "estimate"),

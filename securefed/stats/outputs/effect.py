@@ -16,7 +16,7 @@ from securefed.stats.engine.rounds import (
     Opened,
     Opening,
     Quantity,
-    inversion,
+    division,
 )
 from securefed.stats.engine.sandwich import REPORTED, Sandwich, Solution
 from securefed.stats.estimates import Estimate
@@ -78,12 +78,15 @@ class EffectAndVariance:
         if ratios := sandwich.ratios:
             subject = "the average effect" + " and the untreated risk" * (len(ratios.reported) - 1)
             openings += [
-                *(inversion(group.name, "the average") for group in ratios.groups),
+                *(
+                    division(g.name, f"the sum of {ratios.columns[g.denominator]}")
+                    for g in ratios.groups
+                ),
                 Opening("effects", subject, "estimate"),
                 Opening("effects_covariance", f"the variance of {subject}", "variance"),
             ]
         if self._compares_with_pooled:
-            openings.append(inversion("unweighted", "the pooled average"))
+            openings.append(division("unweighted", "the unweighted sum of patients"))
         if not self.spec.fitted_locally:
             meaning = "how far one more Newton step would move the released estimates"
             openings.append(Opening("gap", meaning, "estimate"))

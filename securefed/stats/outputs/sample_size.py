@@ -13,7 +13,7 @@ from securefed.stats.engine.rounds import (
     Opened,
     Opening,
     Quantity,
-    inversion,
+    division,
 )
 from securefed.stats.options import FAMILIES, OUTPUTS, Output, uses_propensities
 from securefed.stats.rows import Block
@@ -71,7 +71,10 @@ class SampleSize:
             openings.append(Opening("treated", "the number treated", "diagnostic"))
         if self._needs_weighted_share:
             share = "the treated share under the sampling weights"
-            openings += [inversion("weight", share), Opening("weighted_share", share, "diagnostic")]
+            openings += [
+                division("weight", "the sum of the sampling weights"),
+                Opening("weighted_share", share, "diagnostic"),
+            ]
         return openings
 
     def contribute(self, site: Site) -> Contribution:

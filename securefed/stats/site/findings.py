@@ -1,4 +1,4 @@
-"""What a site works out for itself once the study is over. None of it is sent."""
+"""What a site works out for itself beside the study. Only a published effect leaves it."""
 
 import numpy as np
 

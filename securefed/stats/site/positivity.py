@@ -89,7 +89,9 @@ def require_positivity(site: Site, at: Coefficients) -> None:
     spec, sizes = site.spec, site.arm_sizes(at)
     if sizes.all() or not sizes.any() or spec.is_meta_analysis:
         return
-    if spec.fitted_locally or (spec.att_weighting == "size" and not site.treated):
+    if spec.fitted_locally or (
+        spec.att_weighting == "size" and (spec.normalize or not site.treated)
+    ):
         lack = "this site has no effect of its own"
         remedy = 'Use fit = "exact" and the default att_weighting'
     elif not predicts_both_arms(site, at, spec.site_specific("outcome")):
