@@ -116,6 +116,11 @@ def exposure(study: Study, spec: Spec, roster: Roster | None) -> Exposure:
     totals, coalition = _totals(study.protocol, roster)
     if _opens_totals(spec):
         totals += ' But under fit = "ivw" every party can work the totals out from the results.'
+    if spec.trim and study.protocol != "sealed":
+        totals += (
+            " With `trim` it may work out sums over the rows that are trimmed, and so one "
+            "patient's covariates if only one is."
+        )
     return Exposure(
         f"No patient's row leaves a site. A site sends sums over its patients, {protection}.",
         totals,
