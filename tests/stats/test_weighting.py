@@ -232,6 +232,14 @@ def test_a_site_whose_arm_is_trimmed_away_has_no_weight_in_a_meta_analysis():
     assert_same(*(estimates(study, frames) for frames in without_treated_rows_at_s2()))
 
 
+def test_a_one_sided_trim_leaves_the_certain_rows_of_the_other_side():
+    frames = FRAMES | {"s2": FRAMES["s2"].query("w == 0")}
+    study = plan(estimator="ipw", site_specific=["Intercept"])
+    with pytest.raises(sf.DataError, match="propensities are 0 or 1"):
+        estimates(study.replace(trim=[0, 0.9]), frames)
+    assert estimates(study.replace(trim=[0.1, 1]), frames).effect.se > 0
+
+
 def test_too_few_clusters_are_warned_of_and_one_is_refused():
     wards = {name: rows.assign(ward=rows.index % 5) for name, rows in FRAMES.items()}
     assert "15 clusters of ward" in sf.simulate(plan(cluster="ward"), wards).warnings[0]

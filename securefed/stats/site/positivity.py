@@ -26,20 +26,19 @@ def _members(spec: Spec, block: Block) -> Array:
     return members(block.treatment) if members else np.ones(len(block))
 
 
-def _certain(spec: Spec, gamma: Array, block: Block) -> Array:
+def _certain(spec: Spec, at: Coefficients, block: Block) -> Array:
     """How many rows count in the population although their arm is certain, and how many count."""
-    odds = block.models["propensity"].design @ gamma
+    odds = block.models["propensity"].design @ at["propensity"]
     limit = (odds > 0).astype(float)
-    counts = np.greater(ESTIMANDS[spec.estimand].tilt(limit, 1 - limit)[0], 0) & (not spec.trim)
+    counts = np.greater(ESTIMANDS[spec.estimand].tilt(limit, 1 - limit)[0], 0)
+    counts = counts & kept_rows(spec, at, block)
     return np.array([np.sum(counts & (np.abs(odds) > _CERTAIN)), _members(spec, block).sum()])
 
 
 def _overlap_counts(site: Site, at: Coefficients) -> Array:
     if not len(site.spec.site_specific("propensity")):
         return np.array([0, site.n])
-    return np.asarray(
-        site.rows.reduce(partial(_certain, site.spec, at["propensity"]), operator.add)
-    )
+    return np.asarray(site.rows.reduce(partial(_certain, site.spec, at), operator.add))
 
 
 def without_overlap(site: Site, at: Coefficients) -> int:
