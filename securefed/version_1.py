@@ -39,7 +39,14 @@ PLAN_KEYS = frozenset(
         "sites",
     ]
 )
-ESTIMANDS = ("ate", "att")
+OPTIONS = {
+    "family": ("binomial", "gaussian", "poisson", "gamma", "cox"),
+    "estimator": ("ipw-mle", "mle", "aipw", "ipw", "outcome-regression"),
+    "estimand": ("ate", "att"),
+    "fit": ("exact", "one-shot", "local", "ivw"),
+    "variance": ("stacked", "fixed-weights", "paper"),
+    "protocol": ("sealed", "paillier", "envelope"),
+}
 ESTIMATE_FIELDS = frozenset(
     [
         "n",

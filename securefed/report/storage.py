@@ -17,6 +17,11 @@ from securefed.study.schema import fits_version_1
 
 FORMAT = "securefed-result"
 VERSION = 2  # a result that needs nothing newer is written as version 1
+# What every file of a version has at its top level. A key that is added later may be absent.
+_DERIVED_KEYS = {
+    1: version_1.DERIVED_KEYS,
+    2: version_1.DERIVED_KEYS | {"clusters", "clipped", "trimmed", "warning_codes"},
+}
 _Part = TypeVar("_Part", Estimate, Estimates, SiteFindings)
 _REMEDY = "Use a file written by Result.save or by securefed's --json option."
 
@@ -150,7 +155,7 @@ def _without_prose(key: str, value: Any) -> Any:
 def check_derived(document: Mapping[str, Any], derived: Mapping[str, Any], source: str) -> None:
     """Other programs read the top level, which no signature covers: an edit must show here."""
     for key, value in derived.items():
-        if key not in document and document["version"] == 1 and key not in version_1.DERIVED_KEYS:
+        if key not in document and key not in _DERIVED_KEYS[document["version"]]:
             continue  # written before that key existed
         stored = _without_prose(key, document.get(key))
         if key not in document or not agree(stored, _without_prose(key, value)):

@@ -131,7 +131,8 @@ def stored_keys(plan: Plan) -> dict[str, Any]:
 
 
 def fits_version_1(keys: Mapping[str, Any]) -> bool:
-    return keys.keys() <= version_1.PLAN_KEYS and keys["estimand"] in version_1.ESTIMANDS
+    known = all(keys[key] in names for key, names in version_1.OPTIONS.items())
+    return known and keys.keys() <= version_1.PLAN_KEYS
 
 
 def choices_of(plan: Plan) -> Choices:

@@ -13,6 +13,7 @@ from securefed.stats.fits.exact import NewtonStep
 from securefed.stats.spec import LOCK_VERSION
 from securefed.study import lock as lock_module
 from securefed.study.plan import Study
+from securefed.study.schema import fits_version_1, stored_keys
 from tests.audit.harness import World, frames, plan
 
 
@@ -34,6 +35,27 @@ def test_a_new_key_with_a_default(finished, monkeypatch):
     assert result.study.landmark == 0
     result.without_local().save("again.json")
     assert sf.verify("study.lock", "again.json").to_dict()["shared"] == finished["shared"]
+
+
+@pytest.mark.parametrize("keys", [{}, {"estimand": "ato"}], ids=["version 1", "version 2"])
+def test_a_new_derived_key(keys, monkeypatch):
+    document = sf.simulate(plan(**keys, fit="exact"), frames()).to_dict()
+    derived = sf.Result._derived
+    monkeypatch.setattr(sf.Result, "_derived", lambda result: derived(result) | {"curves": None})
+    assert sf.Result.from_dict(document).to_dict()["shared"] == document["shared"]
+
+
+def test_a_version_2_result_must_hold_its_warning_codes():
+    document = sf.simulate(plan(estimand="ato"), frames()).to_dict()
+    del document["warning_codes"]
+    with pytest.raises(sf.DataError, match="warning_codes"):
+        sf.Result.from_dict(document)
+
+
+@pytest.mark.parametrize("key", ["family", "estimator", "estimand", "fit", "variance", "protocol"])
+def test_a_new_value_of_an_old_key_is_not_written_as_version_1(key):
+    keys = stored_keys(plan())
+    assert fits_version_1(keys) and not fits_version_1(keys | {key: "new"})
 
 
 def test_reworded_warnings_and_notes(finished, monkeypatch):

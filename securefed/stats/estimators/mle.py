@@ -12,7 +12,7 @@ ESTIMATORS.register(
         requires=(
             Requirement(
                 # The first release accepted its two, and ignored them.
-                lambda choices: choices.estimand in version_1.ESTIMANDS,
+                lambda choices: choices.estimand in version_1.OPTIONS["estimand"],
                 'estimator = "mle" gives a regression coefficient, which is the same for every '
                 'population, so the estimand would change nothing. Use estimator = "ipw-mle".',
             ),
