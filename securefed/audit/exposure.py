@@ -118,8 +118,8 @@ def exposure(study: Study, spec: Spec, roster: Roster | None) -> Exposure:
         totals += ' But under fit = "ivw" every party can work the totals out from the results.'
     if spec.trim and study.protocol != "sealed":
         totals += (
-            " With `trim` it may work out sums over the rows that are trimmed, and so one "
-            "patient's covariates if only one is."
+            " With `trim`, whoever has the totals may work out sums over the rows that are "
+            "trimmed. If only one patient is trimmed, those are that patient's covariates."
         )
     return Exposure(
         f"No patient's row leaves a site. A site sends sums over its patients, {protection}.",

@@ -47,7 +47,7 @@ class SiteData:
     def digest(self) -> bytes:
         """SHA-256 of the cleaned rows, in order. It is the same for any spelling of a file."""
         digest = hashlib.sha256(json.dumps(["securefed rows", 1, self.columns]).encode())
-        # A cluster's rows stay where they are: only a hash of each partition comes back.
+        # Rows on Dask's workers stay there: only a hash of each partition comes back.
         encode = _hash_rows if isinstance(self._store, DaskStore) else _row_bytes
         for content in self._store.map(partial(encode, self._design)):
             digest.update(content)

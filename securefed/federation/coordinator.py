@@ -72,11 +72,7 @@ class CoordinatorRole:
         if run_state.round is None or protocol == "sealed" or missing_sites(messages, run_state):
             return False
         if holder is None:
-            announce(
-                messages,
-                run_state,
-                open_totals(run_state, total(messages, run_state), None),
-            )
+            announce(messages, run_state, open_totals(run_state, total(messages, run_state), None))
         elif not messages.has_sent("total", number, holder):
             messages.send("total", number, holder, {"total": total(messages, run_state)})
         elif opening := messages.get("opening", number, holder):

@@ -21,10 +21,7 @@ class Halts:
         with messages.store.transaction():
             messages.store.put(self._key, b"1" if stopped else b"")
             messages.send(
-                "halt",
-                self._run_state.number,
-                messages.roster.coordinator,
-                {"stopped": stopped},
+                "halt", self._run_state.number, messages.roster.coordinator, {"stopped": stopped}
             )
         self._halted = stopped
         self._relay()

@@ -217,12 +217,7 @@ class MpcSession:
             raise ProtocolError(f"The sealed solve failed {self._failures} times: {self._reason}")
         if self._run != self._messages.run:
             self._end_session()
-            self._run, self._key, self._offers, self._output = (
-                self._messages.run,
-                None,
-                {},
-                None,
-            )
+            self._run, self._key, self._offers, self._output = (self._messages.run, None, {}, None)
         if (current := self._run_state.round) is None:
             return False
         return self._assist(current.size) if self._index else self._lead(current.size)

@@ -36,11 +36,7 @@ class Progress:
 
 
 def _waiting_for(party: Party) -> list[str]:
-    messages, run_state, roster = (
-        party.messages,
-        party.run_state,
-        party.messages.roster,
-    )
+    messages, run_state, roster = (party.messages, party.run_state, party.messages.roster)
     if party.name != roster.coordinator:
         return [roster.coordinator]
     if not run_state.number:

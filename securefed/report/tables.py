@@ -76,7 +76,7 @@ def _if_released(result: ResultContent, count: int | None) -> str:
     if count is not None:
         return f"{count:,} of those analysed"
     if result.study.diagnostics:
-        return "not released, as where it would give away a small count"
+        return "not released (a count is withheld if it would give away a small one)"
     return "counted only with diagnostics = true"
 
 

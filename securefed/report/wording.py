@@ -70,7 +70,7 @@ def why_no_variances(study: Study) -> str:
             f'Under fit = "{study.fit}" each site fits its own models and only their effects are '
             "combined, so no coefficient is shared."
         )
-    if "outcome" not in ESTIMATORS[study.estimator].models:
+    if not ESTIMATORS[study.estimator].uses_outcome_model:
         return (
             f'The estimator "{study.estimator}" fits no outcome model, so it has no coefficients.'
         )

@@ -84,6 +84,10 @@ class Estimator(Option):
     def uses_propensities(self) -> bool:
         return "propensity" in self.models
 
+    @property
+    def uses_outcome_model(self) -> bool:
+        return "outcome" in self.models
+
 
 @dataclass(frozen=True, kw_only=True)
 class Variance(Option):

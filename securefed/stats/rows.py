@@ -78,7 +78,7 @@ def add_by_name(left: Mapping[str, Any], right: Mapping[str, Any]) -> dict[str, 
 
 
 class Rows(Protocol):
-    """At least one row, in memory, on disk or on the site's own cluster."""
+    """At least one row, in memory, on disk or on the site's own Dask workers."""
 
     def reduce(self, summarise: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
         """Summarise each non-empty block and merge the summaries, always in the same order."""

@@ -45,7 +45,7 @@ class Models:
         self.weighted = self.estimator.uses_propensities
         self.known_propensity = study.known_propensity if self.weighted else None
         needed = {
-            "outcome": "outcome" in self.estimator.models,
+            "outcome": self.estimator.uses_outcome_model,
             "propensity": self.weighted and self.known_propensity is None,
         }
         self.fitted = {model: each for model, each in self.written.items() if needed[model]}

@@ -90,7 +90,7 @@ def _check_roles(models: Models) -> None:
         raise StudyError("In a Cox model the outcome's left side is the time, not the event.")
     if models.offset and treatment in models.offset.columns:
         raise StudyError(f"offset: it cannot depend on the treatment {name}.")
-    if "outcome" in models.estimator.models and treatment not in outcome.columns:
+    if models.estimator.uses_outcome_model and treatment not in outcome.columns:
         hint = suggestion(treatment, outcome.columns)
         raise StudyError(f"outcome: the treatment {name} must be among its terms.{hint}")
     main = any(len(term) == 1 and term[0].column == treatment for term in outcome.terms)

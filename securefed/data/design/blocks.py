@@ -32,7 +32,7 @@ _SUPPORT: dict[str, tuple[str, Callable[[Array], NDArray[np.bool_]]]] = {
 
 
 class Design:
-    """Holds no rows and no learner, so that it can be sent to a cluster's workers."""
+    """Holds no rows and no learner, so that it can be sent to Dask's workers."""
 
     def __init__(self, models: Models) -> None:
         study = models.study

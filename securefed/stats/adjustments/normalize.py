@@ -16,7 +16,7 @@ ADJUSTMENTS.register(
         summary="weights sum to one in each arm",
         requires=(
             Requirement(
-                lambda choices: "outcome" not in ESTIMATORS[choices.estimator].models,
+                lambda choices: not ESTIMATORS[choices.estimator].uses_outcome_model,
                 'normalize needs estimator = "ipw". The others fit an outcome model, whose '
                 "intercept already takes up the level of the outcome. Remove normalize.",
             ),

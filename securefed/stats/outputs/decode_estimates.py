@@ -15,10 +15,8 @@ FAR_FROM_POOLED = 0.25  # standard errors
 
 
 def _standard_errors(spec: Spec, covariance: Array, *, may_vanish: bool = False) -> list[float]:
-    variances, may_be_negative = (
-        np.diag(covariance),
-        VARIANCES[spec.variance].meat(spec).may_be_negative,
-    )
+    variances = np.diag(covariance)
+    may_be_negative = VARIANCES[spec.variance].meat(spec).may_be_negative
     if (variances > 0).all() or (may_vanish and not may_be_negative):
         return [math.sqrt(max(variance, 0)) for variance in variances]
     if may_be_negative:

@@ -79,10 +79,6 @@ def has_both_arms_alone(site: Site) -> bool:
     return 0 < site.treated < site.n and bool(site.arm_sizes(site.alone).all())
 
 
-def _has_no_outcome_model(spec: Spec) -> bool:
-    return "outcome" not in ESTIMATORS[spec.estimator].models
-
-
 def require_positivity(site: Site, at: Coefficients) -> None:
     """Refuse an average over a site with one arm, if nothing shared stands in for the other."""
     spec, sizes = site.spec, site.arm_sizes(at)
@@ -96,7 +92,7 @@ def require_positivity(site: Site, at: Coefficients) -> None:
     elif not predicts_both_arms(site, at, spec.site_specific("outcome")):
         lack = "the site-specific terms that involve it have no estimate"
         remedy = "Take them out of `site_specific`, or leave this site out"
-    elif _has_no_outcome_model(spec) and without_overlap(site, at):
+    elif not ESTIMATORS[spec.estimator].uses_outcome_model and without_overlap(site, at):
         lack = "its site-specific propensities are 0 or 1 and no weight can make up for that arm"
         remedy = 'Use estimator = "aipw", or leave this site out'
     else:
@@ -114,7 +110,7 @@ def positivity_warnings(site: Site, at: Coefficients) -> list[str]:
     averages = uses_propensities(spec) or not spec.effect_is_coefficient
     if count := without_overlap(site, at):
         consequence = "The effect is biased by their outcomes, which nothing offsets"
-        if not _has_no_outcome_model(spec):
+        if ESTIMATORS[spec.estimator].uses_outcome_model:
             consequence = "Their effect rests on the outcome model alone"
         warnings.append(
             f"For {count} of this site's {site.n} patients the propensity is 0 or 1: nobody like "
