@@ -20,6 +20,10 @@ _VERSION = b"\x01"
 _SPARE_BITS = 128
 
 
+def _stream(key: bytes, size: int) -> bytes:
+    return Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor().update(bytes(size))
+
+
 class MaskKey:
     """A site's X25519 key for one run."""
 
@@ -40,6 +44,11 @@ class MaskKey:
         if len(data) != 33 or data[:1] != _VERSION:
             raise SetupError("The stored mask key is damaged or comes from another version.")
         return cls(data[1:])
+
+    def private_stream(self, purpose: str, size: int) -> bytes:
+        """Bytes that this site alone can make, and can make again for its audit."""
+        info = frame("securefed/1", "private stream", purpose)
+        return _stream(HKDF(SHA256(), 32, None, info).derive(self._key.private_bytes_raw()), size)
 
     def agree(self, name: str, public: bytes) -> bytes:
         try:
@@ -69,15 +78,13 @@ class PairwiseMasks:
         """`count` residues. A context must never conceal two different messages."""
         words = -(-(modulus.bit_length() + _SPARE_BITS) // 32)
         request = hashlib.sha256(frame(context, str(count), f"{modulus:x}")).digest()
-        zeros = bytes(4 * words * count)
         # Streams are summed word by word and carried once, so each further site costs little.
         added, subtracted = np.zeros((2, words * count), dtype=np.uint64)
         for name, secret in self._secrets.items():
             info = frame("securefed/1", "mask", *sorted((self._name, name)), request)
             key = HKDF(SHA256(), 32, self._salt, info).derive(secret)
-            stream = Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor().update(zeros)
             total = added if self._name < name else subtracted
-            total += np.frombuffer(stream, dtype="<u4")
+            total += np.frombuffer(_stream(key, 4 * words * count), dtype="<u4")
         pairs = zip(_carry(added, words), _carry(subtracted, words), strict=True)
         return [(plus - minus) % modulus for plus, minus in pairs]
 

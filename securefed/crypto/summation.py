@@ -57,7 +57,9 @@ class Summation:
         """The bytes of one part, or of a total, that holds `count` values."""
         return self._layout.plaintexts(count) * self._width
 
-    def conceal(self, values: Array, masks: PairwiseMasks, context: bytes) -> bytes:
+    def conceal(
+        self, values: Array, masks: PairwiseMasks, context: bytes, noise: Sequence[int] = ()
+    ) -> bytes:
         """One site's part. Raises `fixedpoint.OutOfRange` for a value that does not fit.
 
         Two different arrays under one context would give away their difference.
@@ -65,6 +67,8 @@ class Summation:
         if masks.sites != self._sites:
             raise ProtocolError(f"There are {masks.sites} mask keys for {self._sites} sites.")
         integers = fixedpoint.encode(values)
+        if noise:
+            integers = [one + other for one, other in zip(integers, noise, strict=True)]
         plaintexts = self._layout.pack(1, integers)
         purpose = frame(self._protocol, str(len(integers)), context)
         drawn = masks.draw(purpose, len(plaintexts), self._modulus)

@@ -14,9 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from securefed.algebra import Array
 from securefed.audit.guard import Guard
 from securefed.crypto.fixedpoint import OutOfRange
 from securefed.crypto.masks import MaskKey, PairwiseMasks
+from securefed.crypto.noise import BYTES_PER_NUMBER, noise_for
 from securefed.data import SiteData
 from securefed.errors import DataError, ProtocolError, SecurefedError
 from securefed.federation.message_store import MessageStore
@@ -44,6 +46,16 @@ def statistics_of(study: Study, data: SiteData, custom: Mapping[str, Any] | None
     return Site(data.spec, data.rows, data.label, learners, study.folds)
 
 
+def noise_of(
+    messages: MessageStore, run_state: RunState, numbers: Array, basis: Sequence[Basis]
+) -> list[int]:
+    """It is the same if round 1 is sent again, so that repeats cannot be averaged."""
+    assert run_state.round is not None
+    key = MaskKey.from_bytes(messages.kept("mask key") or b"")
+    randomness = key.private_stream(f"noise {run_state.number}", BYTES_PER_NUMBER * len(numbers))
+    return noise_for(numbers, run_state.round.withheld(basis), randomness)
+
+
 class SiteRole:
     def __init__(self, data: SiteData, statistics: Site, guard: Guard) -> None:
         self._data, self._statistics, self.guard = data, statistics, guard
@@ -55,7 +67,12 @@ class SiteRole:
         return {"mask_key": key.public}
 
     def _conceal(
-        self, messages: MessageStore, run_state: RunState, current: Round, numbers: Any
+        self,
+        messages: MessageStore,
+        run_state: RunState,
+        current: Round,
+        numbers: Array,
+        basis: Sequence[Basis],
     ) -> bytes:
         if messages.run not in self._masks:
             publics = {
@@ -63,9 +80,10 @@ class SiteRole:
             }
             key = MaskKey.from_bytes(messages.kept("mask key") or b"")
             self._masks = {messages.run: PairwiseMasks(messages.name, key, publics)}
+        noise = noise_of(messages, run_state, numbers, basis)
         try:
             return run_state.summation.conceal(
-                numbers, self._masks[messages.run], run_state.context
+                numbers, self._masks[messages.run], run_state.context, noise
             )
         except OutOfRange:
             largest = int(np.argmax(np.nan_to_num(np.abs(numbers), nan=np.inf)))
@@ -100,12 +118,15 @@ class SiteRole:
         numbers, basis = self._contribute(run_state, current)
         if (earlier := messages.kept(f"numbers/{number}")) is not None:
             numbers = np.frombuffer(earlier, ">f8").astype(float)
-        body = {"part": self._conceal(messages, run_state, current, numbers)}
+        body = {"part": self._conceal(messages, run_state, current, numbers, basis)}
         publishes = number == 1 and self.guard.policy.publish_effect
         own, own_basis = published_effect(self._statistics) if publishes else (None, ())
         self.guard.admit_round(number, [*basis, *own_basis])
-        details = {"title": current.title, "quantities": describe_quantities(current)}
-        details["part_sha256"] = hashlib.sha256(body["part"]).hexdigest()
+        details: dict[str, Any] = {
+            "title": current.title,
+            "quantities": describe_quantities(current),
+        }
+        details |= {"part_sha256": hashlib.sha256(body["part"]).hexdigest(), "noise": True}
         if own:
             body["published"] = messages.statement(
                 "effect", 1, {"estimate": own.estimate, "se": own.se}

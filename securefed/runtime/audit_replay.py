@@ -20,6 +20,7 @@ from securefed.data import SiteData
 from securefed.errors import ProtocolError, SetupError
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
+from securefed.federation.site import noise_of
 from securefed.runtime.freezing import FilePath
 from securefed.stats.engine.rounds import Round
 from securefed.stats.site.local_models import Site
@@ -97,13 +98,15 @@ def _alike(current: Round, again: Array, kept: Array) -> bool:
     return len(kept) == current.size and bool((np.abs(again - kept) <= slack).all())
 
 
-def _masked_digest(messages: MessageStore, run_state: RunState, numbers: Array) -> str:
+def _masked_digest(
+    messages: MessageStore, run_state: RunState, numbers: Array, noise: list[int]
+) -> str:
     keys = {
         site: run_state.approvals[site].field("mask_key", bytes) for site in messages.roster.sites
     }
     masks = PairwiseMasks(messages.name, MaskKey.from_bytes(messages.kept("mask key") or b""), keys)
     return hashlib.sha256(
-        run_state.summation.conceal(numbers, masks, run_state.context)
+        run_state.summation.conceal(numbers, masks, run_state.context, noise)
     ).hexdigest()
 
 
@@ -124,12 +127,15 @@ def _replay(messages: MessageStore, sent: dict[int, Entry], statistics: Site) ->
         kept = np.frombuffer(stored, ">f8", len(stored) // 8).astype(float)
         if _layout(entry.details["quantities"]) != _layout(describe_quantities(current)):
             yield f"Entry {entry.number} lists other quantities than round {number} declares."
-        elif not _alike(current, current.contribute(statistics)[0], kept):
+            continue
+        again, basis = current.contribute(statistics)
+        if not _alike(current, again, kept):
             yield f"The sums kept from round {number} are not what these data give."
-        elif (
-            repeatable and _masked_digest(messages, run_state, kept) != entry.details["part_sha256"]
-        ):
-            yield f"The sums kept from round {number} are not those of entry {entry.number}."
+        elif repeatable:
+            # The first release added no noise.
+            noise = noise_of(messages, run_state, kept, basis) if "noise" in entry.details else []
+            if _masked_digest(messages, run_state, kept, noise) != entry.details["part_sha256"]:
+                yield f"The sums kept from round {number} are not those of entry {entry.number}."
 
 
 def recompute(

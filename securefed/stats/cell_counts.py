@@ -37,4 +37,11 @@ class Subset:
     keeps: Callable[[Block], Bits]
 
 
-Basis: TypeAlias = Concentration | Subset
+@dataclass(frozen=True)
+class Refusal:
+    """The site has no sums for this step, so its numbers must travel as noise."""
+
+    step: str
+
+
+Basis: TypeAlias = Concentration | Subset | Refusal

@@ -15,6 +15,7 @@ from securefed.audit.guard import PolicyEnforcer
 from securefed.audit.ledger import Ledger
 from securefed.audit.policy import Policy
 from securefed.crypto import envelope, keyfile
+from securefed.crypto.fixedpoint import Layout
 from securefed.crypto.identity import Identity
 from securefed.data import prepare
 from securefed.federation.party import Party
@@ -94,12 +95,13 @@ class World:
             name: Dispatcher(party, [network.mailbox(name)], events, refusals.append)
             for name, party in parties.items()
         }
+        concealed = {site: _watch_concealing(parties[site]) for site in lock.roster.sites}
         try:
             _drive(dispatchers, events, waits=lock.study.protocol == "sealed")
         finally:
             for dispatcher in dispatchers.values():
                 dispatcher.close()
-        return Run(self, lock, parties, network.messages, refusals)
+        return Run(self, lock, parties, network.messages, refusals, concealed)
 
     def waive(self, lock, name, rule, reason="agreed"):
         writer = Ledger(self.store(name), self.identity(name), lock.digest)
@@ -137,6 +139,21 @@ class World:
         return folder
 
 
+def _watch_concealing(party):
+    """Notes what the site's own code hands to `Summation.conceal`."""
+    role, concealed = party._site, {}
+    conceal = role._conceal
+
+    def watched(messages, run_state, *arguments):
+        with mock.patch.object(Layout, "pack", autospec=True, side_effect=Layout.pack) as pack:
+            part = conceal(messages, run_state, *arguments)
+        concealed[run_state.number] = pack.call_args.args[2]
+        return part
+
+    role._conceal = watched
+    return concealed
+
+
 @cache
 def _key_file(identity):
     with mock.patch.multiple(keyfile, _COST=14, _PASSES=1):  # the quickest that can be read
@@ -164,6 +181,7 @@ class Run:
     parties: dict
     traffic: list  # (sender, outgoing), as they were sent
     refusals: list
+    concealed: dict
 
     @property
     def finished(self):
@@ -188,6 +206,16 @@ class Run:
         return np.frombuffer(self.parties[site].messages.kept(f"numbers/{round_}"), ">f8").astype(
             float
         )
+
+    def integers(self, site):
+        """By round, what lies under the site's masks."""
+        return self.concealed[site]
+
+    def decrypted(self):
+        """By round, the totals that are left once the masks have cancelled."""
+        sites = [self.integers(site) for site in self.lock.roster.sites]
+        complete = (n for n in sites[0] if all(n in rounds for rounds in sites))
+        return {n: list(map(sum, zip(*(s[n] for s in sites), strict=True))) for n in complete}
 
     def folder(self, path):
         """The messages, as a shared folder would hold them."""

@@ -166,11 +166,27 @@ def test_no_number_sent_has_one_site_as_its_only_contributor(world):
     assert run.answered("north") == []
 
 
+def test_a_refused_step_leaves_nothing_of_the_other_sites_sums(world):
+    """Two sites have rows that the first estimate gives a risk above 1."""
+    data = {name: rows.assign(x=rows.x.clip(-2, 1)) for name, rows in frames().items()}
+    for name in ("east", "south"):
+        data[name].loc[:4, ["x", "y"]] = 1.5, 0
+    crafted = opens_instead({"outcome/estimate": np.array([-1.3, 0.0, 1.0])})
+    run = world.run(
+        world.freeze(plan(estimator="mle", link="log", fit="exact")), data, corrupt=crafted
+    )
+    assert run.finished
+    refused = [n for n in run.answered("east") if (run.numbers("east", n) == 2.0**110).any()]
+    assert refused and run.numbers("north", refused[0]).any()
+    pairs = zip(run.decrypted()[refused[0]], run.integers("north")[refused[0]], strict=True)
+    assert all(total > 2**200 and (total - own) % 2**40 for total, own in pairs)
+
+
 def masks_of(run, site):
     """The mask on each plaintext of each round under `envelope`."""
     layout, width = fixedpoint.Layout(ENVELOPE_BITS, fixedpoint.SLOT_BITS), ENVELOPE_BITS // 8
     for message in run.messages(site, "contribution"):
-        plaintexts = layout.pack(1, fixedpoint.encode(run.numbers(site, message.round)))
+        plaintexts = layout.pack(1, run.integers(site)[message.round])
         for at, plaintext in enumerate(plaintexts):
             masked = int.from_bytes(message.body["part"][at * width : (at + 1) * width])
             yield (masked - plaintext) % 2**ENVELOPE_BITS

@@ -4,7 +4,6 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import securefed as sf
@@ -35,9 +34,7 @@ class Watched:
 
     @property
     def totals(self):
-        rounds = self.run.answered("north")
-        own = [np.concatenate([self.run.numbers(site, n) for n in rounds]) for site in SITES]
-        return [sum(column) for column in zip(*map(fixedpoint.encode, own), strict=True)]
+        return [total for totals in self.run.decrypted().values() for total in totals]
 
 
 def slots(residue, n, width):
@@ -102,7 +99,7 @@ def test_no_pooled_total_appears(runs, party):
 @pytest.mark.parametrize("party", TRIO)
 def test_two_runs_on_the_same_data_share_nothing_but_the_declared_values(runs, party):
     one, other = runs
-    assert one.totals == other.totals
+    assert fixedpoint.decode(one.totals) == pytest.approx(fixedpoint.decode(other.totals))
     assert not set(one.hidden(party)) & set(other.hidden(party))
     assert one.seen(party, "bit") == other.seen(party, "bit")
     effects = [each.run.parties[party].result.effect.estimate for each in runs]

@@ -25,12 +25,13 @@ def test_every_party_gets_the_estimate_of_the_unencrypted_analysis(protocol):
     Bench(protocol).start().run().assert_finished()
 
 
-def test_the_order_of_sites_changes_no_bit():
+def test_the_order_of_sites_changes_nothing_but_the_noise():
     results = [Bench(sites=order).start().run()["hub"].result for order in (SITES, SITES[::-1])]
     renamed = Bench()
     renamed.data = dict(zip(SITES, [renamed.data[site] for site in SITES[::-1]], strict=True))
     results.append(renamed.start().run()["hub"].result)
-    assert len({(*result.params, *result.bse) for result in results}) == 1
+    first, *others = ([*result.params, *result.bse] for result in results)
+    assert others == [pytest.approx(first, rel=1e-12)] * 2
 
 
 @pytest.mark.parametrize(("protocol", "seed"), [("envelope", 0), ("envelope", 1), ("paillier", 2)])

@@ -7,6 +7,8 @@ import pytest
 from benchmarks.rehearsal import SITES
 from securefed.crypto import envelope, fixedpoint
 from securefed.crypto.identity import Identity
+from securefed.crypto.masks import MaskKey
+from securefed.crypto.noise import noise_for
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.sealed.links import LinkCipher
 from securefed.errors import ProtocolError
@@ -21,6 +23,16 @@ def finished(protocol):
 
 def numbers_of(bench, site):
     return np.frombuffer(bench[site].messages.kept("numbers/1"), ">f8").astype(float)
+
+
+def integers_of(bench, site):
+    numbers, key = (
+        numbers_of(bench, site),
+        MaskKey.from_bytes(bench[site].messages.kept("mask key")),
+    )
+    randomness = key.private_stream("noise 1", 32 * len(numbers))
+    noise = noise_for(numbers, np.zeros(len(numbers), bool), randomness)
+    return [one + other for one, other in zip(fixedpoint.encode(numbers), noise, strict=True)]
 
 
 @pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed"])
@@ -58,7 +70,7 @@ def test_the_paillier_secret_opens_the_sum_of_all_sites_and_no_smaller_one():
         for sites in combinations(SITES, size):
             total = summation.add([parts[site] for site in sites], count)
             found = secret.decrypt(summation._read(total, count))
-            plain = [layout.pack(1, fixedpoint.encode(numbers_of(bench, s))) for s in sites]
+            plain = [layout.pack(1, integers_of(bench, s)) for s in sites]
             modulus = secret.public.n
             gaps = [(one - sum(true)) % modulus for one, *true in zip(found, *plain, strict=True)]
             distances = [min(gap, modulus - gap) for gap in gaps]

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from securefed.algebra import Algebra, Array, Bits, Value
-from securefed.stats.cell_counts import Basis
+from securefed.stats.cell_counts import Basis, Refusal
 
 if TYPE_CHECKING:
     from securefed.stats.site.local_models import Site
@@ -152,6 +152,11 @@ class Round:
         for step, quantity, places in self.layout():
             numbers[places] = parts[step.name].values[quantity.name]
         return numbers, tuple(each for part in parts.values() for each in part.basis)
+
+    def withheld(self, basis: Sequence[Basis]) -> Bits:
+        """Which of a site's numbers belong to a step that it refused."""
+        refused = [Refusal(step.name) in basis for step, _ in self.quantities]
+        return np.repeat(refused, [quantity.size for _, quantity in self.quantities])
 
     def terms_at(self, place: int) -> list[str]:
         """The terms to which one number of a site's message belongs."""

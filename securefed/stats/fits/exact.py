@@ -7,6 +7,7 @@ import numpy as np
 
 from securefed.algebra import Array, Bits, Value
 from securefed.errors import ModelError
+from securefed.stats.cell_counts import Refusal
 from securefed.stats.engine.rounds import (
     Combiner,
     Contribution,
@@ -33,7 +34,7 @@ from securefed.stats.spec import INTERCEPT, Coefficients, Spec
 # A step is still taken after its squared decrement falls below this, and Newton's method squares
 # the error, so the estimate ends within about 1e-8 SE of the maximum.
 _CONVERGED = 1e-8
-# Sent in place of a loss that overflowed. No fall at the other sites can outweigh it.
+# Sent, under noise, in place of a loss that overflowed. No fall at the other sites can outweigh it.
 _REFUSED = 2.0**110
 
 
@@ -71,7 +72,8 @@ class NewtonStep(ModelStep):
         if not (sums.finite and worsening < 1e6 * (site.mean_weight + abs(before))):
             zeros = np.zeros(len(self.terms))
             return Contribution(
-                {"hessian": np.diag(zeros), "score": zeros, "worsening": _REFUSED, **scale}
+                {"hessian": np.diag(zeros), "score": zeros, "worsening": _REFUSED, **scale},
+                (Refusal(self.name),),
             )
         hessian, score = self._reduce(site, model, fit)
         # An absurdly bad base must not overflow the encoding.
