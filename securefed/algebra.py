@@ -66,6 +66,9 @@ class Algebra(Protocol):
 
     def open(self, value: Value) -> Array: ...
 
+    def noise(self, like: Value) -> Value:
+        """Values within ±1.5 of which no party knows more than a uniform range of width 1."""
+
 
 class PlainAlgebra:
     """The algebra of a party that sees the totals."""
@@ -92,3 +95,6 @@ class PlainAlgebra:
 
     def open(self, value: Any) -> Array:
         return np.asarray(value, dtype=np.float64)
+
+    def noise(self, like: Any) -> Any:
+        return np.zeros(np.shape(like))  # nothing can be hidden from the party that has the totals

@@ -60,7 +60,7 @@ MEMBERS = {
     "Study": "att_weighting clip diagnostics estimand estimator event family fit folds key_bits "
     "known_propensity levels link load name offset outcome outcome_learner propensity "
     "propensity_learner protocol ranges release replace site_specific sites stability ties "
-    "to_dict treatment variance version cluster normalize trim weights",
+    "to_dict treatment variance version cluster normalize trim weights precision",
 }
 
 

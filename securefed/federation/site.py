@@ -47,13 +47,16 @@ def statistics_of(study: Study, data: SiteData, custom: Mapping[str, Any] | None
 
 
 def noise_of(
-    messages: MessageStore, run_state: RunState, numbers: Array, basis: Sequence[Basis]
+    key: MaskKey, run_state: RunState, numbers: Array, basis: Sequence[Basis]
 ) -> list[int]:
     """It is the same if round 1 is sent again, so that repeats cannot be averaged."""
     assert run_state.round is not None
-    key = MaskKey.from_bytes(messages.kept("mask key") or b"")
     randomness = key.private_stream(f"noise {run_state.number}", BYTES_PER_NUMBER * len(numbers))
     return noise_for(numbers, run_state.round.withheld(basis), randomness)
+
+
+def mask_key_of(messages: MessageStore) -> MaskKey:
+    return MaskKey.from_bytes(messages.kept("mask key") or b"")
 
 
 class SiteRole:
@@ -65,6 +68,9 @@ class SiteRole:
         key = MaskKey.generate()
         messages.keep("mask key", key.to_bytes())
         return {"mask_key": key.public}
+
+    def _noise_key(self, messages: MessageStore) -> MaskKey:
+        return mask_key_of(messages)
 
     def _conceal(
         self,
@@ -78,9 +84,9 @@ class SiteRole:
             publics = {
                 s: run_state.approvals[s].field("mask_key", bytes) for s in messages.roster.sites
             }
-            key = MaskKey.from_bytes(messages.kept("mask key") or b"")
+            key = mask_key_of(messages)
             self._masks = {messages.run: PairwiseMasks(messages.name, key, publics)}
-        noise = noise_of(messages, run_state, numbers, basis)
+        noise = noise_of(self._noise_key(messages), run_state, numbers, basis)
         try:
             return run_state.summation.conceal(
                 numbers, self._masks[messages.run], run_state.context, noise

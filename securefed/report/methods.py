@@ -140,6 +140,10 @@ def _checks(result: ResultContent) -> list[str]:
             "Equality of coefficients across sites was assessed by chi-squared tests, "
             "with Holm's adjustment over single terms."
         )
+    if precision := result.study.precision:
+        found.append(
+            f"To limit disclosure, estimates were rounded to {precision:g} standard errors."
+        )
     if result.e_value:
         found.append("Sensitivity to unmeasured confounding is reported as an E-value [2].")
     return found

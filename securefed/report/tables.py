@@ -108,6 +108,7 @@ def plan(result: ResultContent) -> Table:
         "Fit": f"{study.fit}, {counted(result.rounds, 'round')}",
         "One-shot gap": gap is not None and f"about {gap:.2f} SE from the pooled fit",
         "Variance": study.variance,
+        "Precision": study.precision and f"rounded to {study.precision:g} SE",
         "Protocol": study.protocol,
         "Sites": f"{len(result.sites)}: {', '.join(result.sites)}",
         "Rows analysed": f"{result.n:,}",

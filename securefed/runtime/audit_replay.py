@@ -15,12 +15,12 @@ from securefed.audit.ledger import Entry
 from securefed.audit.verification import Proof, Verifier, receipts_inside
 from securefed.audit.wording import amount
 from securefed.crypto.identity import Identity
-from securefed.crypto.masks import MaskKey, PairwiseMasks
+from securefed.crypto.masks import PairwiseMasks
 from securefed.data import SiteData
 from securefed.errors import ProtocolError, SetupError
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
-from securefed.federation.site import noise_of
+from securefed.federation.site import mask_key_of, noise_of
 from securefed.runtime.freezing import FilePath
 from securefed.stats.engine.rounds import Round
 from securefed.stats.site.local_models import Site
@@ -104,7 +104,7 @@ def _masked_digest(
     keys = {
         site: run_state.approvals[site].field("mask_key", bytes) for site in messages.roster.sites
     }
-    masks = PairwiseMasks(messages.name, MaskKey.from_bytes(messages.kept("mask key") or b""), keys)
+    masks = PairwiseMasks(messages.name, mask_key_of(messages), keys)
     return hashlib.sha256(
         run_state.summation.conceal(numbers, masks, run_state.context, noise)
     ).hexdigest()
@@ -133,7 +133,11 @@ def _replay(messages: MessageStore, sent: dict[int, Entry], statistics: Site) ->
             yield f"The sums kept from round {number} are not what these data give."
         elif repeatable:
             # The first release added no noise.
-            noise = noise_of(messages, run_state, kept, basis) if "noise" in entry.details else []
+            noise = (
+                noise_of(mask_key_of(messages), run_state, kept, basis)
+                if "noise" in entry.details
+                else []
+            )
             if _masked_digest(messages, run_state, kept, noise) != entry.details["part_sha256"]:
                 yield f"The sums kept from round {number} are not those of entry {entry.number}."
 

@@ -10,8 +10,10 @@ from pathlib import Path
 from securefed.audit.exposure import exposure
 from securefed.audit.guard import PolicyAdviser
 from securefed.crypto.identity import Identity
+from securefed.crypto.masks import MaskKey
 from securefed.data import Source, prepare_all
 from securefed.errors import ProtocolError, StudyError
+from securefed.federation.message_store import MessageStore
 from securefed.federation.party import Party
 from securefed.federation.site import SiteRole, statistics_of
 from securefed.limits import MAX_SITES
@@ -23,6 +25,12 @@ from securefed.study.compilation import specify
 from securefed.study.plan import Study
 from securefed.study.roster import OFFICES
 from securefed.transport.memory import MemoryNetwork
+
+
+class _SimulatedSite(SiteRole):
+    def _noise_key(self, messages: MessageStore) -> MaskKey:
+        """One machine holds every row, so noise hides nothing here, and a result can repeat."""
+        return MaskKey(bytes(32))
 
 
 def _named_after_files(paths: Sequence[FilePath]) -> dict[str, Source]:
@@ -94,7 +102,7 @@ def simulate(
             role = None
             if (name := site_of.get(party)) is not None:
                 statistics = statistics_of(study.for_site(name), data[name])
-                role = SiteRole(data[name], statistics, advisers[party])
+                role = _SimulatedSite(data[name], statistics, advisers[party])
             store = Store()
             cleanup.callback(store.close)
             start_worker = partial(events.start_worker, party)

@@ -21,5 +21,6 @@ class Choices:
     weights: str | None = None
     cluster: str | None = None
     release: str = "model"
+    precision: float | None = None
     diagnostics: bool = False
     learned: tuple[str, ...] = ()  # the models that a learner stands in for

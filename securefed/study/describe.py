@@ -112,6 +112,8 @@ def _disclosure(study: Plan) -> Iterator[str]:
     keys = f", {study.key_bits}-bit keys" * (study.protocol != "envelope")
     yield f"Protocol ({study.protocol}{keys}): {_PROTOCOLS[study.protocol]}"
     yield f"Every party learns ({study.release}): {_RELEASES[study.release]}"
+    if study.precision:
+        yield f"Precision: estimates are rounded to {spell(study.precision)} standard errors."
     if study.diagnostics:
         yield (
             "Diagnostics are on: every party also learns, over all sites, each covariate's summary "

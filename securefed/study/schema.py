@@ -73,6 +73,7 @@ class Plan(SettingsTable):
     diagnostics: bool = False
     protocol: Literal["sealed", "paillier", "envelope"] = "sealed"
     release: Literal["model", "effect"] = "model"
+    precision: Annotated[float, Field(gt=0, le=1, strict=True)] | None = None
     key_bits: Literal[2048, 3072, 4096] = 3072
     levels: Mapping[Column, values.LevelList] = _EMPTY
     ranges: Mapping[Column, Interval] = _EMPTY

@@ -73,6 +73,10 @@ def identity(totals, algebra):
     return algebra.open(totals)
 
 
+def noise(totals, algebra):
+    return algebra.open(algebra.noise(totals))
+
+
 def last(totals, algebra):
     return algebra.open(totals[-1])
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from securefed.algebra import INDEFINITENESS, PlainAlgebra
 from securefed.crypto.fixedpoint import FRACTION_BITS, decode, encode
@@ -262,3 +263,9 @@ def test_packed_product_is_exact(bits, inner, data):
     numbers = data.draw(st.lists(entry, min_size=9 * inner, max_size=9 * inner))
     both = integers.array(numbers).reshape(9, inner)
     assert (integers.matmul(both[:4], both[4:].T) == both[:4] @ both[4:].T).all()
+
+
+def test_secret_noise_is_the_sum_of_three_uniform_terms_and_is_fresh(trio):
+    one, other = (np.array(trio.run("noise", [0] * 1000)) for _ in range(2))
+    assert stats.kstest(one + 1.5, stats.irwinhall(3).cdf).pvalue > 1e-6
+    assert not set(one) & set(other)

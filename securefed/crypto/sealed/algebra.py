@@ -14,6 +14,7 @@ from securefed.crypto.sealed.party import MpcParty
 from securefed.crypto.sealed.values import Secret, concatenate, rounded
 
 _LARGEST_TOTAL = 2 ** (HEADROOM_BITS + VALUE_BITS + FRACTION_BITS)
+_NOISE_BITS = 64
 
 
 class SealedAlgebra:
@@ -60,3 +61,7 @@ class SealedAlgebra:
 
     def open(self, value: Any) -> Array:
         return opening.leading_bits(value)
+
+    def noise(self, like: Any) -> Secret:
+        shares = self._party.random_sums(like.shares.size, _NOISE_BITS).reshape(like.shape)
+        return Secret(self._party, shares, 1, _NOISE_BITS, 3 << _NOISE_BITS) - 1.5

@@ -159,6 +159,12 @@ class MpcParty(Runtime):  # type: ignore[misc]
         bits, self._spare_bits = self._spare_bits[:count], self._spare_bits[count:]
         return bits
 
+    def random_sums(self, count: int, width: int) -> Integers:
+        """Shares of degree 1 of sums of three numbers below 2**width. Each party lacks one."""
+        (first_weight, first), (second_weight, second) = self._terms(count, width)
+        shares: Integers = first * mpz(first_weight) + second * mpz(second_weight)
+        return shares
+
     def open_integers(self, shares: Integers, bound: int) -> Integers:
         """Open integers of degree 1 within ±bound."""
         field = field_for(bound.bit_length() + 4)

@@ -29,6 +29,7 @@ T = TypeVar("T")
 _Rounds: TypeAlias = Generator[Round, Opened, T]
 # The variance round checks an exact fit in SEs. After further steps, only rounding is left.
 _CLOSE, _CLOSE_ENOUGH = 3e-7, 1e-4
+_ROUNDING = 30  # times `precision`: the gap that all the rounded coefficients together may leave
 
 
 class Analysis:
@@ -89,13 +90,14 @@ class Analysis:
         step = conclusion(self.spec, self._known)
         opened = yield from self._ask(title, sections, [step])
         fields = step.read(opened)
-        if isinstance(last, IterativeFit) and last.distance(opened) > _CLOSE:
+        rounding = min(_ROUNDING * (self.spec.precision or 0), 1)
+        if isinstance(last, IterativeFit) and last.distance(opened) > max(_CLOSE, rounding):
             last.resume()
             yield from self._fit([last], ())
             step = conclusion(self.spec, self._known)
             opened = yield from self._ask(title, (), [step])
             fields = step.read(opened)
-            if last.distance(opened) > _CLOSE_ENOUGH:
+            if last.distance(opened) > max(_CLOSE_ENOUGH, rounding):
                 raise last.no_convergence()
         self._add(fields)
 

@@ -89,6 +89,14 @@ def division(name: str, divisor: str) -> Opening:
     return Opening(name, f"whether {divisor} is above zero", "status")
 
 
+def to_multiples(values: Array | float, unit: Array | float) -> Array:
+    """A unit of zero leaves its value as it is."""
+    divisor = np.where(np.greater(unit, 0), unit, 1.0)
+    return np.asarray(
+        np.where(np.greater(unit, 0), np.rint(values / divisor) * divisor, values) + 0.0
+    )
+
+
 class Combiner:
     """The algebra as one step may use it: every opening is checked and recorded."""
 
@@ -115,9 +123,24 @@ class Combiner:
         self._opened[key] = answer = self._algebra.positive(value)
         return answer
 
-    def open(self, name: str, value: Value) -> None:
+    def open(
+        self, name: str, value: Value, *, bits: int | None = None, unit: Array | None = None
+    ) -> Array:
+        """To no more than `bits` significant bits, and in whole numbers of `unit`, if given.
+
+        Secret noise as wide as the rounding keeps the finer digits from the computing parties too.
+        """
         key = self._key(name, status=False)
-        self._opened[key] = self._algebra.open(value)
+        if bits is not None:
+            value = value * (self._algebra.noise(value) * 2.0**-bits + 1.0)
+        if unit is not None:
+            value = value + self._algebra.noise(value) * unit
+        seen = self._algebra.open(value)
+        if bits is not None or unit is not None:
+            last_bit = 0.0 if bits is None else np.ldexp(1.0, np.frexp(seen)[1] - bits)
+            seen = to_multiples(seen, np.maximum(last_bit, 0.0 if unit is None else unit))
+        self._opened[key] = seen
+        return seen
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from securefed.stats.options import (
     Fit,
 )
 from securefed.stats.outputs.effect import EffectAndVariance, largest_gap
+from securefed.stats.precision import declare_coefficients, grid_of, open_coefficients
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import INTERCEPT, Coefficients, Spec
 
@@ -44,6 +45,7 @@ class NewtonStep(ModelStep):
 
     base: Array
     trial: Array
+    slack: float = 0.0  # how much worse it may fit for having been rounded
 
     def sends(self) -> list[Quantity]:
         meaning = f"the change in the {self.model} model's log likelihood since the last estimate"
@@ -51,13 +53,14 @@ class NewtonStep(ModelStep):
         if self.spec.weights:
             meaning = "the number of rows, and the sum of their sampling weights"
             quantities.append(Quantity("scale", meaning, (("rows", "weights"),)))
-        return quantities
+        return quantities + self._for_precision()
 
     def opens(self) -> list[Opening]:
         return [
             *[division("scale", "the sum of the sampling weights")] * bool(self.spec.weights),
             Opening("worse", f"whether the {self.model} model now fits worse", "status"),
             inversion("solvable", f"the {self.model} model"),
+            *declare_coefficients(self.spec, self.model, is_iterate=True),
             Opening("step", f"the {self.model} model's next coefficients", "estimate"),
             Opening("moving", f"whether the {self.model} model has converged", "status"),
         ]
@@ -70,18 +73,22 @@ class NewtonStep(ModelStep):
         before = model.profile_loss(self.base)
         worsening = sums.loss - before - allowance(before) if np.isfinite(before) else 0.0
         if not (sums.finite and worsening < 1e6 * (site.mean_weight + abs(before))):
-            zeros = np.zeros(len(self.terms))
-            return Contribution(
-                {"hessian": np.diag(zeros), "score": zeros, "worsening": _REFUSED, **scale},
-                (Refusal(self.name),),
-            )
+            zeros: dict[str, Array | float] = {q.name: np.zeros(q.shape) for q in self.sends()}
+            return Contribution({**zeros, "worsening": _REFUSED, **scale}, (Refusal(self.name),))
         hessian, score = self._reduce(site, model, fit)
         # An absurdly bad base must not overflow the encoding.
-        values = {"hessian": hessian, "score": score, "worsening": max(worsening, -(2.0**90))}
-        return Contribution(values | scale, concentrations(sums.spread))  # type: ignore[arg-type]
+        values: dict[str, Array | float] = {
+            "hessian": hessian,
+            "score": score,
+            "worsening": max(worsening, -(2.0**90)),
+        }
+        values |= scale | self._score_squares(site, model, fit)
+        return Contribution(values, concentrations(sums.spread))
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
         worsening, score = totals["worsening"], totals["score"]
+        if self.slack:
+            worsening = worsening - self.slack
         if self.spec.weights:
             # The tolerances are for weights that average one, but their unit is arbitrary.
             rows, weights = totals["scale"][0], totals["scale"][1:][:, None]
@@ -94,7 +101,7 @@ class NewtonStep(ModelStep):
         inverse = combiner.inverse("solvable", totals["hessian"], like=self.model)
         if inverse is not None:
             step = inverse @ totals["score"]
-            combiner.open("step", step)
+            open_coefficients(self.spec, combiner, "step", step, totals, totals["score"])
             combiner.positive("moving", (step * score).sum() * (1 / _CONVERGED) - 1.0)
 
 
@@ -107,11 +114,10 @@ class NewtonFit:
         self._terms, self._equation = first.terms, first.equation
         self._taken: list[Array] = []  # the Newton steps since the last that had to be shortened
         self._has_stepped = False
-        self._rounds = 0
+        self._rounds, self._slack = 0, 0.0
         self.estimate: Array = np.zeros(len(self._terms))
         self.step: HessianWeighting | NewtonStep | None = first
-        # For least squares, Hessian weighting already is the pooled fit.
-        self.needs_refinement = not self._equation.is_least_squares
+        self.needs_refinement = first.is_iterate
 
     @property
     def refinement(self) -> NewtonStep:
@@ -131,7 +137,7 @@ class NewtonFit:
         if self._rounds > MAX_NEWTON_ROUNDS:
             self._refuse_separation()
             raise self.no_convergence()
-        self.step = NewtonStep(self._spec, self.model, self._settled, base, trial)
+        self.step = NewtonStep(self._spec, self.model, self._settled, base, trial, self._slack)
 
     def _null_model(self) -> Array:
         intercept = self._equation.safe_intercept
@@ -148,6 +154,15 @@ class NewtonFit:
     def _refuse_separation(self) -> None:
         if (flags := self._diverging()).any():
             raise separation(self.model, self._terms, flags)
+
+    def _is_moving(self, opened: Opened) -> bool:
+        moving = bool(opened[f"{self.model}/moving"])
+        if not (precision := self._spec.precision):
+            return moving
+        grid, self._slack = grid_of(self._spec, opened, self.model)
+        # Four units only undo the last rounding. A longer step leaves about its square.
+        units = max(4, (10 * precision) ** -0.5)
+        return moving and bool((np.abs(self._taken[-1]) > units * grid).any())
 
     def read(self, opened: Opened) -> None:
         step, self.step = self.step, None
@@ -168,7 +183,7 @@ class NewtonFit:
             self._taken.append(opened[f"{step.name}/step"])
             self.estimate = step.trial + self._taken[-1]
             # One step solves least squares, whose decrement is in the outcome's units.
-            if opened[f"{step.name}/moving"] and self.needs_refinement:
+            if self._is_moving(opened) and self.needs_refinement:
                 self._try(step.trial, self.estimate)
             else:
                 self._refuse_separation()

@@ -23,6 +23,7 @@ from securefed.stats.options import (
 )
 from securefed.stats.outputs.decode_estimates import coefficients
 from securefed.stats.outputs.effect import EffectAndVariance
+from securefed.stats.precision import Rounding, declare_rounding
 from securefed.stats.site.local_models import Site
 from securefed.stats.site.own_fit import OwnFit
 from securefed.stats.spec import Coefficients, Spec
@@ -50,6 +51,7 @@ class InverseVariance:
         subject = "the outcome coefficients" if self.spec.release == "model" else "the effect"
         return [
             inversion("solvable", "the outcome model"),
+            *declare_rounding(self.spec),
             Opening("estimate", "the outcome model's coefficients", "estimate"),
             Opening("covariance", f"the variance of {subject}", "variance"),
         ]
@@ -65,11 +67,12 @@ class InverseVariance:
         covariance = combiner.inverse("solvable", totals["precision"])
         if covariance is None:
             return
-        combiner.open("estimate", covariance @ totals["weighted_fit"])
+        rounding, part = Rounding(self.spec, combiner, covariance), slice(None)
+        rounding.open_estimates("estimate", covariance @ totals["weighted_fit"], part)
         if self.spec.release == "effect":
             at = self.terms.index(self.spec.treatment)
-            covariance = covariance[at : at + 1, at : at + 1]
-        combiner.open("covariance", covariance)
+            part = slice(at, at + 1)
+        rounding.open_covariance("covariance", part)
 
     def read(self, opened: Opened) -> dict[str, Any]:
         require_invertible(opened, "ivw/solvable", "outcome", self.terms, local_fits=True)

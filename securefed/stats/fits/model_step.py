@@ -11,12 +11,15 @@ from securefed.stats.engine.rounds import (
     Opened,
     Quantity,
 )
+from securefed.stats.engine.stack import stack
 from securefed.stats.estimators.blocks import fitted_models
 from securefed.stats.failures import require_invertible
 from securefed.stats.models.local_fit import LocalFit, LocalModel
 from securefed.stats.models.model import Model
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Coefficients, Spec
+
+_LARGEST_SQUARES = 2.0**118  # a wild trial step must not overflow the encoding
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,21 @@ class ModelStep:
             return hessian, score
         kept = np.diag(hessian) >= site.vanishing(self.model, model, fit)[model.shared]
         return hessian * np.outer(kept, kept), score * kept
+
+    def _score_squares(self, site: Site, model: LocalModel, fit: LocalFit) -> dict[str, Array]:
+        """With the Hessian, they give the standard errors in which `precision` is measured."""
+        if not self.spec.precision:
+            return {}
+        at = Coefficients(site.complete(self.settled, self.equation.depends_on))
+        at[self.model] = fit.theta
+        rows = eliminator(fit.sums.hessian, model.site_specific)[model.shared]
+        meat = stack([site.models[self.model]], site.rows, at).meat
+        squares = np.nan_to_num(np.diag(rows @ meat @ rows.T))
+        return {"score_squares": np.clip(squares, 0, _LARGEST_SQUARES)}
+
+    def _for_precision(self) -> list[Quantity]:
+        meaning = f"the sums of squares of the {self.model} model's scores"
+        return [Quantity("score_squares", meaning, (self.terms,))] * bool(self.spec.precision)
 
     def _hessian(self) -> Quantity:
         meaning = f"the {self.model} model's Hessian: weighted sums of products of its terms"

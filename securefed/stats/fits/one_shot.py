@@ -25,6 +25,7 @@ from securefed.stats.options import (
     Pooling,
 )
 from securefed.stats.outputs.effect import EffectAndVariance
+from securefed.stats.precision import declare_coefficients, open_coefficients
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Coefficients, Spec
 
@@ -40,17 +41,23 @@ class HessianWeighting(ModelStep):
     def _watches_drift(self) -> bool:
         return not self.spec.is_exact and self.equation.can_separate
 
+    @property
+    def is_iterate(self) -> bool:
+        """For least squares, Hessian weighting already is the pooled fit."""
+        return self.spec.is_exact and not self.equation.is_least_squares
+
     def sends(self) -> list[Quantity]:
         meaning = f"that Hessian times the site's own fit of the {self.model} model"
         quantities = [self._hessian(), Quantity("weighted_fit", meaning, (self.terms,))]
         if self._watches_drift:
             meaning = f"the sum of squares of each term of the {self.model} model"
             quantities += [self._score(), Quantity("squares", meaning, (self.terms,))]
-        return quantities
+        return quantities + self._for_precision()
 
     def opens(self) -> list[Opening]:
         openings = [
             inversion("solvable", f"the {self.model} model"),
+            *declare_coefficients(self.spec, self.model, is_iterate=self.is_iterate),
             Opening("estimate", f"the {self.model} model's coefficients", "estimate"),
         ]
         if self._watches_drift:
@@ -68,6 +75,7 @@ class HessianWeighting(ModelStep):
         values = {"hessian": hessian, "weighted_fit": hessian @ fit.theta[model.shared] + score}
         if self._watches_drift:
             values |= {"score": score, "squares": site.moments[self.model].squares[model.shared]}
+        values |= self._score_squares(site, model, fit)
         return Contribution(values, concentrations(fit.sums.spread))
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
@@ -81,7 +89,9 @@ class HessianWeighting(ModelStep):
             if combiner.positive("drifting", drift.sum() - 1.0):
                 combiner.positive("drifting_terms", drift * float(len(self.terms)) - 0.9)
                 return
-        combiner.open("estimate", inverse @ totals["weighted_fit"])
+        weighted = totals["weighted_fit"]
+        iterate_of = weighted if self.is_iterate else None
+        open_coefficients(self.spec, combiner, "estimate", inverse @ weighted, totals, iterate_of)
 
     def read(self, opened: Opened) -> Array:
         self.require_solved(opened)

@@ -26,6 +26,7 @@ from securefed.stats.estimates import Balance, Diagnostics
 from securefed.stats.options import OUTPUTS, Output, uses_propensities
 from securefed.stats.outputs.overlap import Overlap, overlap_sums
 from securefed.stats.outputs.small_counts import FEW, shortfall, withheld
+from securefed.stats.precision import significant_bits
 from securefed.stats.rows import ARMS, Block, add_by_name
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Coefficients, Spec
@@ -61,13 +62,19 @@ def _pair(values: Array) -> tuple[float, float]:
     return float(values[0]), float(values[1])
 
 
-def _balance(name: str, is_level: bool, moments: Mapping[str, Array] | None) -> Balance:
-    if moments is None:
-        return Balance(name, is_level, None, None, None, None, None, None)
+def _unweighted(moments: Mapping[str, Array]) -> tuple[Array, Array, Array]:
+    """The count, mean and standard deviation, before propensity weighting."""
     count = moments["count"].round()
     total = moments.get("sampling weight", count)
     mean = moments["sum"] / total
-    sd = np.sqrt(np.maximum(moments["sum of squares"] / total - mean**2, 0) * count / (count - 1))
+    variance = np.maximum(moments["sum of squares"] / total - mean**2, 0)
+    return count, mean, np.sqrt(variance * count / (count - 1))
+
+
+def _balance(name: str, is_level: bool, moments: Mapping[str, Array] | None) -> Balance:
+    if moments is None:
+        return Balance(name, is_level, None, None, None, None, None, None)
+    count, mean, sd = _unweighted(moments)
     scale = math.sqrt((sd**2).mean())
     varies = scale > 1e-7 * np.abs(mean).max()
     before = float(mean[0] - mean[1]) / scale if varies else None
@@ -92,6 +99,11 @@ class Describe:
     @property
     def _moments(self) -> tuple[str, ...]:
         return _MOMENTS + _WEIGHTED * bool(self._overlap) + _SAMPLED * bool(self.spec.weights)
+
+    @property
+    def _exact_moments(self) -> tuple[str, ...]:
+        """Weighted sums are linear in the counts of a table, so `precision` rounds them."""
+        return tuple(m for m in self._moments if not (self.spec.precision and m in _WEIGHTED))
 
     def _count(self, name: str) -> int:
         return round(float(self.known.first_round[f"headcount/{name}"]))
@@ -118,6 +130,13 @@ class Describe:
             Opening("rare", f"which lines of the baseline table rest on {FEW} in an arm", "status"),
             Opening("moments", "the other lines of the baseline table, by arm", "diagnostic"),
         ]
+        if self._exact_moments != self._moments:
+            openings += [
+                Opening(
+                    "weight", "the sum of the weights behind each of those lines", "diagnostic"
+                ),
+                Opening("shift", "how far the weights move each line's mean", "diagnostic"),
+            ]
         if self._overlap:
             weights = Opening(
                 "weights", "each arm's sum of weights and effective size", "diagnostic"
@@ -137,13 +156,37 @@ class Describe:
         columns = [covariate.column for covariate in self.spec.covariates]
         return ~withheld(np.asarray(rare.any(axis=(0, 1))), columns)
 
+    def _open_lines(self, lines: Value, combiner: Combiner, bits: int | None) -> None:
+        names = self._exact_moments
+        exact = combiner.open("moments", lines[np.array(list(map(self._moments.index, names)))])
+        if self.spec.precision and names != self._moments:
+            count, mean, sd = _unweighted(dict(zip(names, exact, strict=True)))
+            weight, weighted = (lines[self._moments.index(name)] for name in _WEIGHTED)
+            unit = (
+                self.spec.precision
+                * sd
+                / np.sqrt(count)
+                * combiner.open("weight", weight, bits=bits)
+            )
+            combiner.open("shift", weighted - weight * mean, unit=unit)
+
+    def _line(self, opened: Opened, at: int) -> dict[str, Array]:
+        moments = dict(
+            zip(self._exact_moments, opened["diagnostics/moments"][:, :, at], strict=True)
+        )
+        if "diagnostics/shift" in opened:
+            weight, shift = (opened[f"diagnostics/{name}"][:, at] for name in ("weight", "shift"))
+            moments |= {"weight": weight, "weighted sum": shift + weight * _unweighted(moments)[1]}
+        return moments
+
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
+        bits = significant_bits(self.spec.precision) if self.spec.precision else None
         if self.spec.covariates:
             shown = self._shown(combiner.positive("rare", shortfall(totals["rarity"])))
             if shown.any():
-                combiner.open("moments", totals["moments"][:, :, np.flatnonzero(shown)])
+                self._open_lines(totals["moments"][:, :, np.flatnonzero(shown)], combiner, bits)
         if self._overlap:
-            combiner.open("weights", totals["weights"])
+            combiner.open("weights", totals["weights"], bits=bits)
             self._overlap.combine(totals, combiner, self._count("n"))
 
     def read(self, opened: Opened) -> dict[str, Any]:
@@ -153,10 +196,7 @@ class Describe:
             for line, is_shown, at in zip(
                 self.spec.covariates, shown, np.cumsum(shown) - 1, strict=True
             ):
-                moments = None
-                if is_shown:
-                    sums = opened["diagnostics/moments"][:, :, at]
-                    moments = dict(zip(self._moments, sums, strict=True))
+                moments = self._line(opened, at) if is_shown else None
                 balance.append(_balance(line.name, line.level is not None, moments))
         fields: dict[str, Any] = {"n": (treated, n - treated), "balance": tuple(balance)}
         if self._overlap:

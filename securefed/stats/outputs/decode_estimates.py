@@ -9,6 +9,7 @@ from securefed.algebra import Array
 from securefed.errors import ModelError
 from securefed.stats.estimates import Arms, Estimate
 from securefed.stats.options import VARIANCES
+from securefed.stats.precision import as_released
 from securefed.stats.spec import Spec
 
 FAR_FROM_POOLED = 0.25  # standard errors
@@ -42,7 +43,7 @@ def coefficients(
     covariance = (covariance + covariance.T) / 2
     errors = dict(zip(released(spec, terms), _standard_errors(spec, covariance), strict=True))
     estimates = tuple(
-        Estimate(name, float(value), errors.get(name))
+        Estimate(name, as_released(spec, value, errors.get(name)), errors.get(name))
         for name, value in zip(terms, values, strict=True)
     )
     fields: dict[str, Any] = {"coefficients": estimates}
@@ -56,11 +57,12 @@ def coefficients(
 def averages(spec: Spec, values: Array, covariance: Array) -> dict[str, Any]:
     """`values` are the effect and perhaps the untreated risk."""
     (se,) = _standard_errors(spec, covariance[:1, :1])
-    effect = Estimate(spec.treatment, float(values[0]), se)
+    effect = Estimate(spec.treatment, as_released(spec, values[0], se), se)
     fields: dict[str, Any] = {"effect": effect, "average_effect": effect}
     if len(values) > 1:
+        base = as_released(spec, values[1], math.sqrt(max(covariance[1, 1], 0)))
         to_arms = np.array([[1.0, 1.0], [0.0, 1.0]])
-        risks, covariance = to_arms @ values, to_arms @ covariance @ to_arms.T
+        risks, covariance = to_arms @ [effect.estimate, base], to_arms @ covariance @ to_arms.T
         errors = _standard_errors(spec, covariance, may_vanish=True)
         treated, untreated = map(Estimate, ("treated", "untreated"), risks.tolist(), errors)
         fields["arms"] = Arms(treated, untreated, float(covariance[0, 1]))

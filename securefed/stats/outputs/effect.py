@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from securefed.algebra import Value
+from securefed.algebra import Array, Value
 from securefed.errors import ModelError
 from securefed.stats.engine.equations import AVERAGE
 from securefed.stats.engine.rounds import (
@@ -25,6 +25,7 @@ from securefed.stats.estimators.blocks import average_of, fitted_models
 from securefed.stats.failures import require_invertible
 from securefed.stats.options import VARIANCES
 from securefed.stats.outputs.decode_estimates import averages, coefficients, one_shot_gap, released
+from securefed.stats.precision import GAP_BITS, Rounding, declare_rounding
 from securefed.stats.site.local_models import Site
 from securefed.stats.site.own_effect import weighted
 from securefed.stats.site.positivity import require_positivity
@@ -71,7 +72,7 @@ class EffectAndVariance:
 
     def opens(self) -> list[Opening]:
         sandwich = self._sandwich
-        openings = sandwich.inversions()
+        openings = sandwich.inversions() + declare_rounding(self.spec)
         if sandwich.released:
             subject = "the outcome coefficients" if len(sandwich.released) > 1 else "the effect"
             openings.append(Opening("covariance", f"the variance of {subject}", "variance"))
@@ -109,12 +110,22 @@ class EffectAndVariance:
             values["unweighted"] = plain.score[plain.of(AVERAGE)[[0, -1]]]
         return Contribution({q.name: values[q.name] for q in self.sends()}, sums.concentrations)
 
+    @property
+    def _effect(self) -> slice:
+        """Its place among the released values."""
+        spec, names = self.spec, self._sandwich.released
+        at = names.index(spec.treatment) if spec.effect_is_coefficient else len(names)
+        return slice(at, at + 1)
+
+    @property
+    def _closes_gap(self) -> bool:
+        """Rounded iterates end near the root, and the gap takes the answer the rest of the way."""
+        return self.spec.is_exact and bool(self.spec.precision)
+
     def _effects_gap(
         self, solution: Solution, totals: Mapping[str, Value], combiner: Combiner
     ) -> Value:
-        spec, names = self.spec, self._sandwich.released
-        at = names.index(spec.treatment) if spec.effect_is_coefficient else len(names)
-        gap = solution.gap[at : at + 1]
+        gap = solution.gap[self._effect]
         if self._compares_with_pooled and solution.averages is not None:
             reciprocal = combiner.inverse("unweighted", totals["unweighted"][1:][:, None])
             if reciprocal is not None:
@@ -124,15 +135,32 @@ class EffectAndVariance:
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
         if (solution := self._sandwich.solve(totals, combiner)) is None:
             return
-        if count := len(self._sandwich.released):
-            combiner.open("covariance", solution.covariance[:count, :count])
-        if solution.averages is not None:
-            combiner.open("effects", solution.averages)
-            combiner.open("effects_covariance", solution.covariance[count:, count:])
-        if self.spec.is_exact:
-            combiner.open("gap", solution.gap)
+        rounding, count = (
+            Rounding(self.spec, combiner, solution.covariance),
+            len(self._sandwich.released),
+        )
+        if count:
+            rounding.open_covariance("covariance", slice(count))
+        if (effects := solution.averages) is not None:
+            effects = effects + solution.gap[count:] if self._closes_gap else effects
+            rounding.open_estimates("effects", effects, slice(count, None))
+            rounding.open_covariance("effects_covariance", slice(count, None))
+        if self._closes_gap:
+            rounding.open_estimates("gap", solution.gap, slice(None))
+        elif self.spec.is_exact:
+            combiner.open("gap", solution.gap, bits=GAP_BITS if self.spec.version > 1 else None)
         elif not self.spec.fitted_locally:
-            combiner.open("gap", self._effects_gap(solution, totals, combiner))
+            rounding.open_estimates(
+                "gap", self._effects_gap(solution, totals, combiner), self._effect
+            )
+
+    def _coefficients(self, opened: Opened) -> Array:
+        values, names = self.at["outcome"].copy(), self._sandwich.released
+        if self._closes_gap and names:
+            values[list(map(self._sandwich.terms.index, names))] += opened["variance/gap"][
+                : len(names)
+            ]
+        return values
 
     def read(self, opened: Opened) -> dict[str, Any]:
         spec, fields = self.spec, dict[str, Any]()
@@ -146,7 +174,7 @@ class EffectAndVariance:
                 spec, opened["variance/effects"], opened["variance/effects_covariance"]
             )
         covariance = opened.get("variance/covariance", np.empty((0, 0)))
-        fields |= coefficients(spec, spec.shared("outcome"), self.at["outcome"], covariance)
+        fields |= coefficients(spec, spec.shared("outcome"), self._coefficients(opened), covariance)
         if not (spec.is_exact or spec.fitted_locally):
             fields |= one_shot_gap(
                 spec, abs(float(opened["variance/gap"][0])) / fields["effect"].se

@@ -93,7 +93,9 @@ class StabilityStep:
                 weighted = totals[f"weighted_fit_{number}"]
                 statistic = totals[f"square_{number}"] - (covariance @ weighted * weighted).sum()
                 df = totals[f"rank_{number}"] - float(len(columns))
-                combiner.open(f"test_{number}", combiner.concatenate([statistic[None], df[None]]))
+                unit = np.array([self.spec.precision, 0]) if self.spec.precision else None
+                test = combiner.concatenate([statistic[None], df[None]])
+                combiner.open(f"test_{number}", test, unit=unit)
 
     def read(self, opened: Opened) -> dict[str, Any]:
         tests = []

@@ -7,9 +7,11 @@ from securefed.errors import DataError
 from securefed.stats.cell_counts import Basis
 from securefed.stats.engine.analysis import Analysis
 from securefed.stats.engine.matrices import eliminator, pseudo_inverse, reduced_block, semidefinite
+from securefed.stats.engine.rounds import to_multiples
 from securefed.stats.estimates import Estimate, SiteFindings
 from securefed.stats.estimators.blocks import average_of
 from securefed.stats.failures import quoted
+from securefed.stats.precision import as_released, significant_bits
 from securefed.stats.site.local_models import Site
 from securefed.stats.site.own_effect import own_effect, stands_alone
 from securefed.stats.site.own_fit import OwnFit
@@ -42,6 +44,11 @@ def effect_alone(site: Site) -> Estimate | None:
 def published_effect(site: Site) -> tuple[Estimate | None, tuple[Basis, ...]]:
     """That effect, and the rows that it rests on, which the policy must admit by themselves."""
     effect = effect_alone(site)
+    if effect and effect.se and (precision := site.spec.precision):
+        se = float(
+            to_multiples(effect.se, 2.0 ** (np.frexp(effect.se)[1] - significant_bits(precision)))
+        )
+        effect = Estimate(effect.name, as_released(site.spec, effect.estimate, se), se)
     return effect, site.left_by_trimming(site.alone) if effect else ()
 
 
