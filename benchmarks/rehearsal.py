@@ -172,11 +172,11 @@ class Rehearsal:
 
 
 def same_result(found, expected):
-    """Two results as JSON agree to a billionth of a standard error."""
+    """Two results as JSON agree, but for the rounding of iterates, which may cost a round."""
     pairs = [(found["effect"], expected["effect"])]
     pairs += [(found["coefficients"][term], it) for term, it in expected["coefficients"].items()]
-    return all(found[key] == expected[key] for key in ("n", "rounds")) and all(
-        abs(one[key] - other[key]) <= 1e-9 * other["se"]
+    return found["n"] == expected["n"] and all(
+        abs(one[key] - other[key]) <= 1e-7 * other["se"]
         for one, other in pairs
         for key in ("estimate", "se")
     )

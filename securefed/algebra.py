@@ -40,6 +40,10 @@ class Value(Protocol):
     def sum(self, axis: int | None = None) -> Self: ...
 
 
+def diagonal(matrix: Value) -> Value:
+    return matrix[np.diag_indices(matrix.shape[0])]
+
+
 @dataclass(frozen=True)
 class Inversion:
     """An inverse, or None, with every yes/no answer that was opened on the way.

@@ -18,7 +18,10 @@ class ModelError(SecurefedError):
 
 
 class PolicyError(SecurefedError):
-    """A site's own policy forbids taking part. The message stays at the site."""
+    """A disclosure rule stops the study.
+
+    A site's own message stays at the site. That of the pooled census is every party's.
+    """
 
 
 class ProtocolError(SecurefedError):

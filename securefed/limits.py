@@ -3,6 +3,7 @@
 MAX_TERMS = 400  # design columns in one model
 MAX_LEVELS = 400  # of one factor
 MAX_SITES = 1000
+MAX_THRESHOLD = 1_000_000  # rows, in a plan's [cover]
 MAX_FORMULA_LENGTH = 20_000  # characters
 MAX_FORMULA_DEPTH = 100  # brackets or operations, one inside another
 MAX_INTERACTION = 6  # variables in one term

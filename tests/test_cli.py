@@ -27,6 +27,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "study.toml").write_text(STUDY)
     for name, rows in cohort(sizes=(300, 200, 5)).items():
+        rows = rows.assign(age=rows.age.where((rows.index < 2) | (name != "s2")))
         rows.to_csv(tmp_path / f"{name}.csv", index=False)
     return ["study.toml", "s0.csv", "s1.csv", "s2.csv"]
 
@@ -66,12 +67,12 @@ def test_a_guessed_code_page_is_a_plain_warning(files, tmp_path):
 def test_simulate_keeps_json_on_standard_output_and_warnings_off_it(files):
     run = securefed("simulate", *files, "--json")
     result, expected = json.loads(run.stdout), sf.simulate(files[0], files[1:])
-    assert (run.exit_code, result["n"], result["rounds"]) == (0, 505, expected.rounds)
+    assert (run.exit_code, result["n"], result["rounds"]) == (0, 502, expected.rounds)
     assert set(result["effect"]) == {"name", "estimate", "se", "ci_low", "ci_high", "p"}
     assert result["effect"]["estimate"] == expected.effect.estimate
     assert result["coefficients"]["sex[T.M]"]["se"] == expected.bse["sex[T.M]"]
     assert "s2: " in run.stderr
-    assert "min_rows" in run.stderr
+    assert "Most rows are incomplete" in run.stderr
 
 
 def test_a_saved_result_becomes_a_report(files, tmp_path):
@@ -80,9 +81,9 @@ def test_a_saved_result_becomes_a_report(files, tmp_path):
     ratio = sf.Result.load("result.json").ratio.estimate
     page = (tmp_path / "result.html").read_text(encoding="utf-8")
     assert f"{ratio:.3g}" in page
-    assert "min_rows" in page
+    assert "Most rows are incomplete" in page
     assert securefed("report", "result.json", "--shared").exit_code == 0
-    assert "min_rows" not in (tmp_path / "result.html").read_text(encoding="utf-8")
+    assert "Most rows" not in (tmp_path / "result.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,11 @@ def shell(script, folder):
 @needs_shell
 def test_the_readme_shows_what_the_demo_prints(tmp_path):
     (shown,) = blocks("README.md", "text")
-    assert shell("securefed demo", tmp_path).startswith(shown)
+    # The secret rounding of the iterates can add a round, or save one.
+    printed, shown = (
+        re.sub(r"\d+ rounds", "", t) for t in (shell("securefed demo", tmp_path), shown)
+    )
+    assert printed.startswith(shown)
 
 
 @needs_shell

@@ -27,7 +27,7 @@ CALLS = {
     "status": "lock= * home",
     "synthetic_claims": "rows= seed=",
     "verify": "lock result",
-    "waive": "lock rule * home reason passphrase=",
+    "waive": "lock rule * home reason passphrase= term=",
 }
 
 COMMANDS = {
@@ -38,7 +38,7 @@ COMMANDS = {
     "keygen": "name --home",
     "freeze": "study --site --coordinator --key-holder --witness -o --output",
     "check": "study data --home --site --mapping --numbers --json",
-    "waive": "lock rule --home --reason",
+    "waive": "lock rule --home --reason --term",
     "run": "lock --home --via --data --mapping --yes --once --json",
     "status": "lock --home --json",
     "verify": "lock result",
@@ -50,7 +50,7 @@ ERRORS = "DataError ModelError PolicyError ProtocolError SecurefedError SetupErr
 
 MEMBERS = {
     "Audit": "answers entries faults fingerprint party studies to_dict to_html to_json verified",
-    "Check": "breaches dropped passes rounds rows to_dict to_json waived warnings",
+    "Check": "breaches dropped passes referred rounds rows to_dict to_json waived warnings",
     "Comparison": "to_frame to_json trials warnings",
     "Lock": "fingerprint load roster save study",
     "Result": "average_effect bse conf_int cov_params diagnostics dropped e_value effect from_dict "
@@ -60,7 +60,7 @@ MEMBERS = {
     "Study": "att_weighting clip diagnostics estimand estimator event family fit folds key_bits "
     "known_propensity levels link load name offset outcome outcome_learner propensity "
     "propensity_learner protocol ranges release replace site_specific sites stability ties "
-    "to_dict treatment variance version cluster normalize trim weights precision",
+    "to_dict treatment variance version cluster normalize trim weights precision cover",
 }
 
 

@@ -31,6 +31,8 @@ class Check:
     exposure: Exposure
     published: Estimate | None  # the site's own effect, if its policy publishes it
     rounds: tuple[PlannedRound, ...]
+    referred: tuple[Breach, ...]  # what this site's rows alone would break, which the census judges
+    ways_out: tuple[str, ...]
 
     @property
     def passes(self) -> bool:
@@ -55,13 +57,18 @@ class Check:
         verdict = "lets the study start." if self.passes else "WOULD STOP THE STUDY:"
         yield wrapped(f"The site's policy ({self.policy}) {verdict}")
         yield from (wrapped(str(breach), 2, "- ") for breach in self.breaches)
-        if self.breaches:
-            yield "  Or the site's steward can waive a rule for this study alone:"
-            rule = self.breaches[0].rule
-            yield f"    securefed waive STUDY.lock {rule} --home DIR --reason '...'"
+        yield from (f"  {line}" for line in self.ways_out)
         for breach in self.waived:
             yield wrapped(f"Waived for this study, {breach.rule}: {breach.finding}.", 2, "- ")
         yield from (wrapped(f"Not checked: {each}", 2, "- ") for each in self.unchecked)
+
+    def _census(self) -> Iterator[str]:
+        if self.referred:
+            yield wrapped(
+                "By themselves, this site's rows are too few for these rules. The study's census "
+                "will judge them over all sites, and go on only if the others' patients hide these:"
+            )
+        yield from (wrapped(f"{b.rule}: {b.finding}.", 2, "- ") for b in self.referred)
 
     def _exposure(self) -> Iterator[str]:
         yield "What would leave, and who could learn what"
@@ -79,7 +86,10 @@ class Check:
             " (repeated until converged; a model that has converged drops out. If the variance "
             "round finds the fit not close enough, this and that round follow once more)"
         )
-        yield wrapped(f"{when}: {planned.title}{again * planned.repeats}")
+        rarely = " (only if the terms nearly single out a row at some site)" * (
+            "lone" in planned.title
+        )
+        yield wrapped(f"{when}: {planned.title}{again * planned.repeats}{rarely}")
         protection = "masked" if self.protocol == "envelope" else "masked and encrypted"
         size = f"{amount(planned.numbers, 'number')} in {amount(planned.bytes, 'byte')}"
         yield f"  This site sends {size}, {protection}:"
@@ -96,8 +106,8 @@ class Check:
 
     def __str__(self) -> str:
         rounds = (self._round(index, planned) for index, planned in enumerate(self.rounds))
-        parts = (self._fit(), self._verdict(), self._exposure(), *rounds)
-        return "\n\n".join("\n".join(part) for part in parts)
+        parts = (self._fit(), self._verdict(), self._census(), self._exposure(), *rounds)
+        return "\n\n".join(filter(None, map("\n".join, parts)))
 
     def __repr__(self) -> str:
         return f"<Check {self.study!r}: {'passes' if self.passes else 'would be stopped'}>"

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from securefed.audit.policy import Breach, Policy
 from securefed.audit.wording import amount
 from securefed.crypto.packing import pack, unpack
+from securefed.stats.cover.settings import fingerprint_of
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class CohortSketch:
     study: str
     sites: tuple[str, ...]  # empty for a plan that is not frozen yet
     sketch: Mapping[str, NDArray[np.int64]]  # each column's values, counted in hash buckets
+    lock: str = ""  # the digest of an earlier study
 
     def to_bytes(self) -> bytes:
         columns = {name: counts.astype(">i8").tobytes() for name, counts in self.sketch.items()}
@@ -31,9 +33,21 @@ class CohortSketch:
         sketch = {name: np.frombuffer(raw, ">i8") for name, raw in fields["columns"].items()}
         return cls(fields["study"], tuple(fields["sites"]), sketch)
 
+    @property
+    def title(self) -> str:
+        return f"the study {self.study!r} (lock {fingerprint_of(self.lock)})"
+
+    def is_comparable(self, other: "CohortSketch") -> bool:
+        return not self.sketch.keys().isdisjoint(other.sketch)
+
     def rows_digest(self) -> bytes:
         columns = {name: self.sketch[name].astype(">i8").tobytes() for name in sorted(self.sketch)}
         return hashlib.sha256(pack(columns)).digest()
+
+
+def _moved(change: NDArray[np.int64]) -> tuple[int, int]:
+    """The rows that came, and those that went."""
+    return int(change[change > 0].sum()), int(-change[change < 0].sum())
 
 
 def _rows_apart(changes: list[NDArray[np.int64]], limit: int) -> int:
@@ -41,7 +55,7 @@ def _rows_apart(changes: list[NDArray[np.int64]], limit: int) -> int:
 
     `changes` holds the change in each shared column's counts, which moves by no more than the rows.
     """
-    moved = [(int(each[each > 0].sum()), int(-each[each < 0].sum())) for each in changes]
+    moved = list(map(_moved, changes))
     if (most := max(map(max, moved))) < limit:
         return most
     # A column may have been redefined under its old name. The others then show a few rows only
@@ -50,31 +64,62 @@ def _rows_apart(changes: list[NDArray[np.int64]], limit: int) -> int:
     return nested[0] if 2 * len(nested) > len(moved) and nested[0] < limit else 0
 
 
-def judge(
+def _changes(new: CohortSketch, earlier: CohortSketch) -> dict[str, NDArray[np.int64]]:
+    """Column by column, so that neither row order nor another model hides a near match."""
+    return {
+        name: new.sketch[name] - earlier.sketch[name]
+        for name in new.sketch
+        if name in earlier.sketch
+    }
+
+
+def units_apart(new: CohortSketch, earlier: CohortSketch, cluster: str | None) -> int:
+    """The least by which comparable cohorts differ. A redefined column must not pass for more."""
+    changes = _changes(new, earlier)
+    if cluster is not None:
+        return int(np.count_nonzero(changes.get(cluster, 0)))
+    return min(max(_moved(each)) for each in changes.values())
+
+
+def judge_rows(
     policy: Policy, new: CohortSketch, earlier: CohortSketch, cluster: str | None = None
 ) -> Iterator[Breach]:
-    """Compares column by column, so that neither row order nor another model hides a near match."""
-    shared = new.sketch.keys() & earlier.sketch.keys()
-    if not shared:
-        return
-    changes = [new.sketch[name] - earlier.sketch[name] for name in shared]
-    apart = str(_rows_apart(changes, policy.min_cohort_difference) or "")
-    if cluster in shared:
+    changes = _changes(new, earlier)
+    apart = str(_rows_apart(list(changes.values()), policy.min_cohort_difference) or "")
+    if cluster in changes:
         # A cluster's rows all fall in one bucket of that column, however many they are.
-        buckets = int(np.count_nonzero(new.sketch[cluster] - earlier.sketch[cluster]))
+        buckets = int(np.count_nonzero(changes[cluster]))
         apart = amount(buckets, "cluster") if 0 < buckets < policy.min_cohort_difference else apart
     if apart:
         yield Breach(
             "min_cohort_difference",
-            f"the rows differ by about {apart} from those of the study {earlier.study!r} "
-            "(missing values in a new column can cause that)",
+            f"the rows differ by about {apart} from those of {earlier.title}; missing values in a "
+            "new column can cause that",
             "Use exactly the same rows, or a clearly different cohort",
         )
-    joined, left = set(new.sites) - set(earlier.sites), set(earlier.sites) - set(new.sites)
-    if new.sites and 0 < max(len(joined), len(left)) < policy.min_roster_difference:
+
+
+class RosterChange(NamedTuple):
+    joined: list[str]
+    left: list[str]
+
+    @classmethod
+    def of(cls, new: CohortSketch, earlier: CohortSketch) -> "RosterChange":
+        """A plan that has no roster yet changes nothing."""
+        now, before = set(new.sites or earlier.sites), set(earlier.sites)
+        return cls(sorted(now - before), sorted(before - now))
+
+    @property
+    def size(self) -> int:
+        return max(len(self.joined), len(self.left))
+
+
+def judge_roster(policy: Policy, change: RosterChange, earlier: CohortSketch) -> Iterator[Breach]:
+    if 0 < change.size < policy.min_roster_difference:
+        names = ", ".join(sorted(change.joined + change.left))
         yield Breach(
             "min_roster_difference",
-            f"the roster differs from that of the study {earlier.study!r} only in "
-            f"{', '.join(sorted(joined | left))}, whose data the two results would single out",
-            "Ask for the same roster",
+            f"the roster differs from that of {earlier.title} only in {names}, whose data the two "
+            "results would single out",
+            f"Ask for the same roster, or waive this rule once you have the consent of {names}",
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from securefed.audit.ledger_summary import StudySummary
+from securefed.audit.ledger_summary import StudySummary, waived
 from securefed.audit.verification import Proof
 from securefed.audit.wording import amount
 
@@ -84,6 +84,8 @@ def _inference(studies: Sequence[StudySummary]) -> Answer:
             " In a study of two sites, each can also work out the other's number of patients, "
             "roughly its effect and, for some plans, some of its sums exactly."
         )
+    if any(study.exposure.table for study in studies):
+        detail += f" {_shared(studies, lambda study: study.exposure.table or '')}"
     return Answer("What could be worked out?", "The results over all sites.", detail, pairs)
 
 
@@ -92,6 +94,16 @@ def _collusion(studies: Sequence[StudySummary]) -> Answer:
     short = f"It takes {fewest} parties together to decrypt a site's own sums."
     detail = _shared(studies, lambda study: study.exposure.coalition)
     return Answer("What if parties collude?", short, detail)
+
+
+def _cover(studies: Sequence[StudySummary]) -> Answer:
+    question = "What hid this site's small counts?"
+    if not (pooled := [study for study in studies if study.pooled_cover]):
+        return Answer(question, "Its own rows had to pass the policy by themselves.")
+    short = "The other sites' patients" + f", in {len(pooled)} of {len(studies)} studies" * (
+        len(pooled) < len(studies)
+    )
+    return Answer(question, f"{short}.", _shared(pooled, lambda study: study.exposure.cover or ""))
 
 
 def _seen(studies: Sequence[StudySummary]) -> Answer:
@@ -108,7 +120,7 @@ def _seen(studies: Sequence[StudySummary]) -> Answer:
 
 
 def _waivers(studies: Sequence[StudySummary]) -> Answer:
-    waivers = [f"{w['rule']} in {s.name} (“{w['reason']}”)" for s in studies for w in s.waivers]
+    waivers = [f"{waived(w)} in {s.name} (“{w['reason']}”)" for s in studies for w in s.waivers]
     question = "Was any rule waived?"
     loose = ", ".join(f"{rule} in {s.name}" for s in studies for rule in s.loosened)
     looser = f"The site's policy was looser than the defaults: {loose}." * bool(loose)
@@ -124,6 +136,8 @@ def answers(studies: Sequence[StudySummary], proofs: Sequence[Proof]) -> list[An
     found = [record, _rows(studies, not record.attention), _left(studies)]
     if begun := [study for study in studies if study.rounds]:
         found += [_readers(begun), _inference(begun), _collusion(begun)]
+    if as_site := [study for study in begun if "site" in study.roles]:
+        found.append(_cover(as_site))
     if offices := [study for study in begun if study.roles != ("site",)]:
         found.append(_seen(offices))
     return [*found, _waivers(studies)]

@@ -1,11 +1,13 @@
 """Who can learn what in one study, in plain words."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 
 from securefed.stats.engine.schedule import outline
 from securefed.stats.spec import Spec
 from securefed.study.plan import Study
+from securefed.study.pooled_table import table_advice
 from securefed.study.roster import OFFICES, Roster
 
 _KINDS = {
@@ -24,6 +26,8 @@ class Exposure:
     opened: str  # what every party learns
     coalition: str  # the worst that parties could learn together
     two_sites: str | None
+    cover: str | None = None  # what pooled cover assumes
+    table: str | None = None  # whether the results give away the pooled table
 
     def sentences(self) -> list[str]:
         return [sentence for sentence in vars(self).values() if sentence]
@@ -104,14 +108,29 @@ def _two_sites(study: Study, spec: Spec) -> str:
     )
 
 
-def exposure(study: Study, spec: Spec, roster: Roster | None) -> Exposure:
-    """`roster` is None for a plan that is not frozen yet."""
+def _cover(study: Study, roster: Roster | None) -> str:
+    judge = _party("key holder" if study.protocol == "paillier" else "coordinator", roster)
+    return (
+        "A site whose policy allows pooled cover takes part with small counts if a census finds "
+        f"that the others' patients hide them: at least {study.cover.min_cell} must remain in "
+        "each cell after any one site has subtracted its own. That assumes that no two sites "
+        f"pool what they know, that none is invented or invents patients, and that {judge} "
+        "reports the verdict truthfully. If the census fails, every party learns for which terms."
+    )
+
+
+def exposure(
+    study: Study, spec: Spec, roster: Roster | None, few_valued: Mapping[str, int] | None = None
+) -> Exposure:
+    """`roster` is None for a plan that is not frozen yet. `few_valued` is from a site's data."""
     protection = "hidden by random masks that cancel only when every site's message is added"
     if study.protocol != "envelope":
         protection += f", and encrypted under a {study.key_bits}-bit Paillier key"
     steps = [step for stage in outline(spec) for step in stage.round.steps]
     kinds = {opening.kind for step in steps for opening in step.opens()}
-    counts = {"count": "the numbers of rows and of clusters"} if spec.cluster else {}
+    counted = "the numbers of rows and of clusters" if spec.cluster else _KINDS["count"]
+    counts = {"count": counted + " and of the sites that have any" * bool(spec.census)}
+    advice = table_advice(study, few_valued)
     opened = [words for kind, words in (_KINDS | counts).items() if kind in kinds]
     totals, coalition = _totals(study.protocol, roster)
     if _opens_totals(spec):
@@ -120,11 +139,13 @@ def exposure(study: Study, spec: Spec, roster: Roster | None) -> Exposure:
         totals += (
             " With `trim`, whoever has the totals may work out sums over the rows that are "
             "trimmed. If only one patient is trimmed, those are that patient's covariates."
-        )
+        ) + " Pooled cover stops the study in that case." * bool(spec.cover)
     return Exposure(
         f"No patient's row leaves a site. A site sends sums over its patients, {protection}.",
         totals,
         f"Every party learns {', '.join(opened[:-1])}, and {opened[-1]}.",
         coalition,
         _two_sites(study, spec) if roster and len(roster.sites) == 2 else None,
+        _cover(study, roster) if spec.cover else None,
+        advice.in_words(study) if advice else None,
     )

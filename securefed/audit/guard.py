@@ -1,22 +1,26 @@
 """A site's policy, enforced or merely reported, before anything is sent."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
-from securefed.audit import differencing
 from securefed.audit.differencing import CohortSketch
-from securefed.audit.ledger import Ledger, entries_of
-from securefed.audit.leverage import largest_leverage
-from securefed.audit.policy import CLIP, Breach, Policy
-from securefed.crypto.identity import Card, Identity
+from securefed.audit.history import History, Review
+from securefed.audit.ledger import Ledger
+from securefed.audit.own_rows import OwnRows
+from securefed.audit.policy import DEFAULT, Breach, Policy
+from securefed.audit.waivers import RULES_OF_TERMS, Waivers
+from securefed.crypto.identity import Identity
 from securefed.data import SiteData
-from securefed.errors import DataError, PolicyError, ProtocolError
-from securefed.stats.cell_counts import Basis, CellCounts, Concentration, Subset
-from securefed.stats.options import uses_propensities
+from securefed.errors import PolicyError
+from securefed.report.warnings import WOULD_STOP
+from securefed.stats.cell_counts import Basis, CoverRequest
+from securefed.stats.engine.analysis import Analysis
 from securefed.stats.spec import Spec
 from securefed.store import Store
 from securefed.study.lock import Lock
+from securefed.study.plan import Study
+from securefed.study.pooled_table import table_advice
 from securefed.study.text import quote
 
 
@@ -26,116 +30,66 @@ class Guard(Protocol):
     def admit_study(self) -> None:
         """Called whenever the site starts or resumes."""
 
-    def admit_round(self, number: int, basis: Sequence[Basis]) -> None:
+    def history(self) -> dict[str, Any]:
+        """What its approval tells the other parties of its earlier studies."""
+
+    def admit_run(self, spec: Spec, approvals: Sequence[Mapping[str, Any]]) -> CoverRequest:
+        """Called with every site's approval, before this process sends any sum."""
+
+    def admit_round(self, analysis: Analysis, basis: Sequence[Basis], *, publishes: bool) -> None:
         """Called before a round's numbers are encrypted."""
 
 
-def _unit(data: SiteData) -> str:
-    return "cluster" if data.spec.cluster else "row"
-
-
-def judge_data(policy: Policy, data: SiteData) -> Iterator[Breach]:
-    if not data.n:
-        return policy.judge_rows(CellCounts(0, 0, {}, {}), 0.0, _unit(data))
-    leverage = largest_leverage(data.spec, data.rows)
-    return policy.judge_rows(data.cell_counts(), leverage, _unit(data))
-
-
-def judge_study(policy: Policy, lock: Lock, data: SiteData) -> Iterator[Breach]:
-    yield from policy.judge_plan(lock.study.protocol, len(lock.roster.sites), data.columns)
-    yield from judge_data(policy, data)
-
-
-def _against_concentration(spec: Spec) -> str:
-    causes = ["clusters"] * bool(spec.cluster) + ["sampling weights"] * bool(spec.weights)
-    ask = "Ask for a narrower `trim`, or for fewer terms" if spec.trim else CLIP
-    if not causes:
-        return ask
-    check = f"Check the largest {' and '.join(causes)}"
-    return f"{check}. Or {ask.lower()}" if uses_propensities(spec) else check
+def judge_study(own: OwnRows, study: Study, sites: int | None) -> Iterator[Breach]:
+    yield from own.policy.judge_plan(study.protocol, sites, own.data.columns)
+    yield from own.policy.judge_precision(study, lambda: table_advice(study, own.data.few_valued()))
+    yield from own.judge_rows()
 
 
 def judge_round(
-    policy: Policy, data: SiteData, number: int, basis: Sequence[Basis]
+    own: OwnRows, number: int, basis: Sequence[Basis], *, publishes: bool
 ) -> Iterator[Breach]:
-    concentrations = [each for each in basis if isinstance(each, Concentration)]
-    yield from policy.judge_round(
-        number, concentrations, _unit(data), _against_concentration(data.spec)
-    )
-    for subset in (each for each in basis if isinstance(each, Subset)):
-        for breach in judge_data(policy, data.subset(subset.keeps)):
-            finding = f"among the rows that `{subset.cause}` leaves, {breach.finding}"
-            yield Breach(
-                breach.rule, finding, f"Ask for a wider `{subset.cause}`, or for fewer terms"
-            )
+    if not (publishes and own.policy.referred(own.spec)):
+        yield from own.judge_round(number, basis)
+        return
+    # No other site's patients hide an effect that is published.
+    for breach in (*own.alone().judge_rows(), *own.alone().judge_round(number, basis)):
+        yield Breach(
+            breach.rule, breach.finding, f"{breach.way_out}. Or set publish_effect = false"
+        )
 
 
-def waived_rules(store: Store, card: Card, study: str) -> set[str]:
-    return {e.details["rule"] for e in entries_of(store, card, "waived") if e.study == study}
+def _judge_analysis(
+    own: OwnRows, analysis: Analysis, basis: Sequence[Basis], publishes: bool
+) -> Iterator[Breach]:
+    if (sites := analysis.sites_with_rows) is not None and sites < own.policy.min_sites:
+        finding = f"only {sites} of the {own.policy.min_sites} sites required have complete rows"
+        yield Breach("min_sites", finding, "Ask for more sites")
+    yield from own.policy.judge_length(analysis.number - analysis.census_rounds)
+    yield from judge_round(own, analysis.number, basis, publishes=publishes)
 
 
-class History:
-    """What a home remembers of the rows with which it has answered. `study` is the present one."""
-
-    def __init__(self, store: Store, identity: Identity, study: str) -> None:
-        self._store, self._identity, self._study = store, identity, study
-
-    @property
-    def pinned(self) -> bool:
-        return self._store.get(f"{self._study}/data") is not None
-
-    def differs(self, data: SiteData) -> bool:
-        """Whether this study has been answered with other data."""
-        pinned = self._store.get(f"{self._study}/data")
-        return pinned is not None and pinned != self._identity.tag("data", data.digest())
-
-    def _fingerprint(self, cohort: CohortSketch) -> str:
-        return self._identity.tag("cohort", cohort.rows_digest()).hex()
-
-    def pin(self, data: SiteData, cohort: CohortSketch) -> str:
-        """Returns the keyed fingerprint of the cohort, for the ledger."""
-        self._store.put(f"{self._study}/data", self._identity.tag("data", data.digest()))
-        sealed = self._identity.card.encrypt("cohort", cohort.to_bytes())
-        self._store.put(f"cohort/{self._study}", sealed)
-        return self._fingerprint(cohort)
-
-    def _recall(self, study: str, fingerprint: str) -> CohortSketch | None:
-        try:
-            sealed = self._store.get(f"cohort/{study}") or b""
-            cohort = CohortSketch.from_bytes(self._identity.decrypt("cohort", sealed))
-        except ProtocolError:
-            return None
-        return cohort if self._fingerprint(cohort) == fingerprint else None
-
-    def judge(
-        self, policy: Policy, data: SiteData, name: str, sites: Sequence[str]
-    ) -> list[Breach]:
-        """Compare with every earlier study, unless this one is under way."""
-        # Answers from two versions of the data would give away their difference.
-        if self.differs(data):
-            raise DataError(
-                f"{data.label}: the data have changed since this site first answered in "
-                "this study. Restore the earlier data, or ask for the study to be frozen anew."
-            )
-        records = [] if self.pinned else [*entries_of(self._store, self._identity.card, "cohort")]
-        if not records:
-            return []
-        cohort, breaches = CohortSketch(name, tuple(sites), data.sketch()), list[Breach]()
-        for entry in records:
-            if earlier := self._recall(entry.study, entry.details["fingerprint"]):
-                breaches += differencing.judge(policy, cohort, earlier, data.spec.cluster)
-            else:
-                finding = f"the cohort of ledger entry {entry.number} is lost or damaged"
-                way_out = "Restore state.db from the latest backup"
-                breaches.append(Breach("min_cohort_difference", finding, way_out))
-        return breaches
+def ways_out(policy: Policy, spec: Spec, breaches: Sequence[Breach]) -> list[str]:
+    """What the steward can do, beside each breach's own remedy."""
+    rule, lines = breaches[0].rule, []
+    if policy.cover == "site" and spec.cover and any(hasattr(spec.cover, b.rule) for b in breaches):
+        lines.append(
+            'With cover = "pooled" in policy.toml, the other sites\' patients would count too.'
+        )
+    return [
+        *lines,
+        "Or the site's steward can waive a rule for this study alone, and run it again:",
+        f"  securefed waive STUDY.lock {rule} --home DIR --reason '...'"
+        + " [--term TERM]" * (rule in RULES_OF_TERMS),
+    ]
 
 
 class PolicyAdviser:
     """For `simulate`, where one party holds every row: notes what would stop a real site."""
 
     def __init__(self, lock: Lock, data: SiteData) -> None:
-        self.policy, self._lock, self._data = Policy(), lock, data
+        self.policy, self._lock = DEFAULT, lock
+        self._own = OwnRows(self.policy, lock.spec, data)
         self._breaches: dict[str, Breach] = {}
 
     def _note(self, breaches: Iterable[Breach]) -> None:
@@ -143,13 +97,19 @@ class PolicyAdviser:
             self._breaches.setdefault(breach.rule, breach)
 
     def admit_study(self) -> None:
-        self._note(judge_study(self.policy, self._lock, self._data))
+        self._note(judge_study(self._own, self._lock.study, len(self._lock.roster.sites)))
 
-    def admit_round(self, number: int, basis: Sequence[Basis]) -> None:
-        self._note(judge_round(self.policy, self._data, number, basis))
+    def history(self) -> dict[str, Any]:
+        return {}
+
+    def admit_run(self, spec: Spec, approvals: Sequence[Mapping[str, Any]]) -> CoverRequest:
+        return self._own.request({})
+
+    def admit_round(self, analysis: Analysis, basis: Sequence[Basis], *, publishes: bool) -> None:
+        self._note(_judge_analysis(self._own, analysis, basis, publishes))
 
     def warnings(self) -> tuple[str, ...]:
-        lead = "In a real study the default site policy would stop this site"
+        lead = f"{WOULD_STOP} this site"
         if len(self._breaches) > 1:
             return (f"{lead}: {', '.join(self._breaches)}. `securefed check` says why.",)
         return tuple(f"{lead}: {each.rule} ({each.finding})." for each in self._breaches.values())
@@ -163,11 +123,14 @@ class PolicyEnforcer:
     ) -> None:
         self.policy, self._lock, self._data = policy, lock, data
         self._store, self._ledger = store, Ledger(store, identity, lock.digest)
-        self._history = History(store, identity, lock.digest.hex())
-        self._waived = waived_rules(store, identity.card, lock.digest.hex())
+        self._history, self._review = History(store, identity, lock.digest.hex()), Review()
+        self._own = OwnRows(
+            policy, lock.spec, data, Waivers.of(store, identity.card, lock.digest.hex())
+        )
+        self._is_remembered = self._history.remembers
 
     def _enforce(self, breaches: Iterable[Breach]) -> None:
-        standing = [breach for breach in breaches if breach.rule not in self._waived]
+        standing = [breach for breach in breaches if breach.rule not in self._own.waivers.rules]
         if not standing:
             return
         self._ledger.append("stopped", {"rules": sorted({breach.rule for breach in standing})})
@@ -175,31 +138,45 @@ class PolicyEnforcer:
             f"This site's policy stops the study {quote(self._lock.study.name)}, and these sums "
             "were not sent.\n"
             + "".join(f"  {breach}\n" for breach in standing)
-            + "Or the site's steward can waive a rule for this study alone, and run it again:\n"
-            f"  securefed waive STUDY.lock {standing[0].rule} --home DIR --reason '...'"
+            + "\n".join(ways_out(self.policy, self._lock.spec, standing))
         )
 
     def _record_policy(self) -> None:
         """Otherwise an edit of the policy file would be a waiver that no audit shows."""
-        key = f"{self._lock.digest.hex()}/policy"
-        changes = self.policy.changes()
-        if changes != json.loads(self._store.get(key) or b"{}"):
+        key, changes = f"{self._lock.digest.hex()}/policy", self.policy.changes()
+        cover = {"cover": "pooled"} if self.policy.referred(self._lock.spec) else {}
+        if changes | cover != json.loads(self._store.get(key) or b"{}"):
             with self._store.transaction():
-                self._ledger.append("policy", {"changes": changes})
-                self._store.put(key, json.dumps(changes).encode())
+                self._ledger.append("policy", {"changes": changes, **cover})
+                self._store.put(key, json.dumps(changes | cover).encode())
 
     def admit_study(self) -> None:
-        lock = self._lock
+        lock, sites = self._lock, self._lock.roster.sites
         self._record_policy()
-        near = self._history.judge(self.policy, self._data, lock.study.name, lock.roster.sites)
-        self._enforce([*judge_study(self.policy, lock, self._data), *near])
+        self._review = self._history.review(
+            self.policy, lock.spec, self._data, lock.study.name, sites
+        )
+        self._enforce([*judge_study(self._own, lock.study, len(sites)), *self._review.breaches])
 
-    def admit_round(self, number: int, basis: Sequence[Basis]) -> None:
-        self._enforce(judge_round(self.policy, self._data, number, basis))
-        if not self._history.pinned:
+    def history(self) -> dict[str, Any]:
+        return self._review.for_approval() if self._lock.spec.census else {}
+
+    def admit_run(self, spec: Spec, approvals: Sequence[Mapping[str, Any]]) -> CoverRequest:
+        judged = spec.census.earlier if spec.census else ()
+        unjudged = (breach for lock, breach in self._review.referred.items() if lock not in judged)
+        joining = self._history.judge_joining(self.policy, self._lock.roster.sites, approvals)
+        self._enforce([*unjudged, *joining])
+        return self._own.request(self._review.differences)
+
+    def admit_round(self, analysis: Analysis, basis: Sequence[Basis], *, publishes: bool) -> None:
+        self._enforce(_judge_analysis(self._own, analysis, basis, publishes))
+        self._history.pin(self._data)
+        # A study that its census ends has no result to subtract from a later one.
+        in_census = analysis.number < analysis.first_after_census and self.policy.cover == "pooled"
+        if not (self._is_remembered or in_census):
             cohort = CohortSketch(
                 self._lock.study.name, self._lock.roster.sites, self._data.sketch()
             )
             with self._store.transaction():
-                fingerprint = self._history.pin(self._data, cohort)
-                self._ledger.append("cohort", {"fingerprint": fingerprint})
+                self._ledger.append("cohort", {"fingerprint": self._history.remember(cohort)})
+            self._is_remembered = True

@@ -1,6 +1,6 @@
 """One study's ledger entries, put into words and sorted by round."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,7 @@ from securefed.study.lock import Lock
 
 _OF_A_ROUND = ("opened", "solving", "solved", "learned")
 _MESSAGES = {
-    "join": "its approval of the plan, with public keys",
+    "join": "its approval of the plan, with public keys and any notice of earlier studies",
     "start": "every party's approval",
     "contribution": "this site's concealed sums",
     "total": "the encrypted totals over all sites",
@@ -27,6 +27,10 @@ _MESSAGES = {
     "halted": "notice of who has stopped, with no reason",
     "done": "notice that it has seen the study end",
 }
+
+
+def waived(details: Mapping[str, Any]) -> str:
+    return f"{details['rule']} for {details['term']}" if "term" in details else str(details["rule"])
 
 
 def in_words(entry: Entry) -> str:
@@ -43,7 +47,8 @@ def in_words(entry: Entry) -> str:
             return "Declined the plan."
         case "policy":
             changes = ", ".join(f"{rule} = {value}" for rule, value in details["changes"].items())
-            return f"Ran under the default policy{f', except: {changes}' * bool(changes)}."
+            cover = ", with pooled cover" * ("cover" in details)
+            return f"Ran under the default policy{cover}{f', except: {changes}' * bool(changes)}."
         case "cohort":
             return "Pinned the data, under a keyed fingerprint."
         case "sent":
@@ -63,7 +68,7 @@ def in_words(entry: Entry) -> str:
         case "stopped":
             return f"The site's policy stopped the study: {', '.join(details['rules'])}."
         case "waived":
-            return f"Waived {details['rule']}. Reason: {details['reason']}"
+            return f"Waived {waived(details)}. Reason: {details['reason']}"
         case "finished":
             return (
                 "Finished with an estimate." if details["estimated"] else "Ended with no estimate."
@@ -146,9 +151,10 @@ class StudySummary:
     messages: int
     bytes: int
     solve_bytes: int  # this party's own frames in the sealed solve
-    waivers: tuple[dict[str, Any], ...]  # rule, reason, time
+    waivers: tuple[dict[str, Any], ...]  # rule, reason, time, and perhaps a term
     loosened: tuple[str, ...]  # rules that the policy file set looser than the defaults
     rounds: tuple[RoundSummary, ...]
+    pooled_cover: bool  # whether this site left rules to the census
 
 
 def summarise_study(lock: Lock, party: str, entries: Sequence[Entry]) -> StudySummary:
@@ -176,4 +182,5 @@ def summarise_study(lock: Lock, party: str, entries: Sequence[Entry]) -> StudySu
         tuple(e.details | {"time": e.time} for e in own if e.event == "waived"),
         tuple(dict.fromkeys(" = ".join(pair) for pair in changes if is_looser(*pair))),
         tuple(_rounds(own)),
+        any(entry.event == "policy" and "cover" in entry.details for entry in own),
     )

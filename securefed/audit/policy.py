@@ -1,22 +1,23 @@
 """The rules that a site sets for itself, and that no study can loosen."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from securefed.errors import SetupError
-from securefed.stats.cell_counts import CellCounts, Concentration
+from securefed.stats.cell_counts import Cell, CellCounts, Concentration, term_cell
+from securefed.stats.spec import Spec
+from securefed.study.plan import Study
+from securefed.study.pooled_table import TableAdvice
+from securefed.study.schema import Count, Limits
 from securefed.study.settings import explain, read_toml
 from securefed.study.text import printable, quote
-from securefed.study.values import SettingsTable
 
-_Share = Annotated[float, Field(gt=0, le=1)]
-_Count = Annotated[int, Field(ge=0)]
-CLIP = "Ask for `clip`, or for fewer terms"
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -29,26 +30,27 @@ class Breach:
         return printable(f"{self.rule}: {self.finding}. {self.way_out}.")
 
 
-class Policy(SettingsTable):
-    version: Literal[1] = 1
-    min_rows: _Count = 10
-    max_parameter_share: _Share = 1 / 3
-    min_cell: _Count = 3
-    max_term_share: _Share = 0.9
-    max_leverage: _Share = 0.99
-    max_row_share: _Share = 0.5
-    min_effective_rows: Annotated[float, Field(ge=0)] = 3
-    max_rounds: _Count = 60
-    min_sites: _Count = 2
+class Policy(Limits):
+    """With no arguments, it is that of the first release, and of a home without a policy file."""
+
+    version: Literal[1, 2] = 1
+    cover: Literal["site", "pooled"] = "site"
+    max_rounds: Count = 60
+    min_sites: Count = 2
     protocols: tuple[Literal["sealed", "paillier", "envelope"], ...] = (
         "sealed",
         "paillier",
         "envelope",
     )
     columns: tuple[str, ...] | None = None
-    min_cohort_difference: _Count = 5
-    min_roster_difference: _Count = 2
+    min_roster_difference: Count = 2
+    min_precision: Annotated[float, Field(ge=0, le=1)] | Literal["advised"] = 0
     publish_effect: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_cover(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        return {"cover": "pooled"} | keys if keys.get("version") == VERSION else keys
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -61,6 +63,26 @@ class Policy(SettingsTable):
         """The rules that differ from the defaults, each with its value as text."""
         changed = self.model_dump(exclude_defaults=True)
         return {rule: json.dumps(changed[rule]) for rule in RULES if rule in changed}
+
+    def referred(self, spec: Spec) -> frozenset[str]:
+        """The rules that this site leaves to the census, since the plan is strict enough."""
+        if self.cover != "pooled" or spec.cover is None:
+            return frozenset()
+        own, plan = vars(self.thresholds()), vars(spec.cover)
+        return frozenset(rule for rule in own if not _allows_more(rule, plan[rule], own[rule]))
+
+    def admits_no_rows(self, spec: Spec) -> bool:
+        return "min_rows" in self.referred(spec)
+
+    def judge_precision(
+        self, study: Study, advice: Callable[[], TableAdvice | None]
+    ) -> Iterator[Breach]:
+        least = self.min_precision
+        if least == "advised":
+            least = found.precision if (found := advice()) else 0
+        if (study.precision or 0) < least:
+            finding = "the results would have more digits than this site allows"
+            yield Breach("min_precision", finding, f"Ask for precision = {least} in the plan")
 
     def judge_plan(
         self, protocol: str, sites: int | None, columns: Sequence[str]
@@ -76,6 +98,12 @@ class Policy(SettingsTable):
             finding = f"the study uses {', '.join(map(repr, barred))}"
             yield Breach("columns", finding, "Ask for a plan without them")
 
+    def thin_cells(self, counts: CellCounts) -> list[Cell]:
+        return [cell for cell, count in counts.cells.items() if 0 < count < self.min_cell]
+
+    def dominated_terms(self, counts: CellCounts) -> list[str]:
+        return [term for term, share in counts.term_shares.items() if share > self.max_term_share]
+
     def judge_rows(
         self, counts: CellCounts, leverage: float, unit: str = "row"
     ) -> Iterator[Breach]:
@@ -85,16 +113,14 @@ class Policy(SettingsTable):
         if counts.parameters > self.max_parameter_share * counts.rows * (1 + 1e-9):
             finding = f"{counts.parameters} parameters for {counts.rows} {unit}s"
             yield Breach("max_parameter_share", finding, "Ask for fewer terms")
-        if thin := [f"{cell} ({n})" for cell, n in counts.cells.items() if 0 < n < self.min_cell]:
-            finding = f"too few {unit}s (under {self.min_cell}): {', '.join(thin)}"
+        if thin := self.thin_cells(counts):
+            shown = ", ".join(f"{cell.words} ({counts.cells[cell]})" for cell in thin)
+            finding = f"too few {unit}s (under {self.min_cell}): {shown}"
             yield Breach("min_cell", finding, "Add patients, or ask to merge or drop rare levels")
         # A term that min_cell has just named is one cause, and should take one waiver.
-        shares = [
-            (quote(term), share)
-            for term, share in counts.term_shares.items()
-            if not any(quote(term) in cell for cell in thin)
-        ]
-        if dominated := [term for term, share in shares if share > self.max_term_share]:
+        if dominated := [
+            quote(t) for t in self.dominated_terms(counts) if term_cell(t) not in thin
+        ]:
             finding = (
                 f"one {unit} makes up over {self.max_term_share:.0%} of {', '.join(dominated)}"
             )
@@ -106,16 +132,15 @@ class Policy(SettingsTable):
             finding = f"a combination of terms singles out one {unit}, as two close thresholds can"
             yield Breach("max_leverage", finding, "Ask for fewer terms, or for wider classes")
 
-    def judge_round(
-        self,
-        number: int,
-        concentrations: Sequence[Concentration],
-        unit: str = "row",
-        way_out: str = CLIP,
-    ) -> Iterator[Breach]:
-        if number > self.max_rounds:
-            finding = f"the study needs round {number}, past the cap of {self.max_rounds}"
+    def judge_length(self, rounds: int) -> Iterator[Breach]:
+        """`rounds` leaves out the census, for which a policy of version 1 made no allowance."""
+        if rounds > self.max_rounds:
+            finding = f"the study needs {rounds} rounds of sums, past the cap of {self.max_rounds}"
             yield Breach("max_rounds", finding, 'Ask for a simpler model, or fit = "one-shot"')
+
+    def judge_weights(
+        self, number: int, concentrations: Sequence[Concentration], unit: str, way_out: str
+    ) -> Iterator[Breach]:
         share = max((each.largest_share for each in concentrations), default=0.0)
         if share > self.max_row_share:
             finding = f"in round {number} one {unit} carries {share:.0%} of the weight of a sum"
@@ -126,20 +151,32 @@ class Policy(SettingsTable):
             yield Breach("min_effective_rows", finding, way_out)
 
 
-RULES = tuple(name for name in Policy.model_fields if name not in ("version", "publish_effect"))
+RULES = tuple(
+    name for name in Policy.model_fields if name not in ("version", "cover", "publish_effect")
+)
+DEFAULT = Policy(version=2)  # of a new home
+
+
+def _allows_more(rule: str, value: float, other: float) -> bool:
+    return value < other if rule.startswith("min_") else value > other
 
 
 def is_looser(rule: str, value: str) -> bool:
     """Whether one of `Policy.changes` allows more than the default does."""
-    if not rule.startswith(("min_", "max_")):
-        return False  # the default lists allow everything
-    return bool((float(value) < getattr(Policy(), rule)) == rule.startswith("min_"))
+    if rule in ("protocols", "columns", "min_precision"):
+        return False  # their defaults allow everything
+    return _allows_more(rule, float(value), getattr(DEFAULT, rule))
 
 
 TEMPLATE = """\
 # This site's own rules. No study can loosen them; `securefed waive` lifts one for one study.
 # The values shown are the defaults.
-version = 1
+version = 2
+
+# "pooled": with three or more sites, the others' patients may hide a small count here, and a census
+#           judges the rules on rows, cells, terms, leverage and weights over all sites.
+# "site":   this site's rows must pass every rule by themselves.
+cover = "pooled"
 
 # min_rows = 10                # complete rows
 # max_parameter_share = 0.3334 # a model's terms, as a share of the rows: a third
@@ -154,5 +191,6 @@ version = 1
 # columns = ["age", "sex"]     # if given, a study may use only these
 # min_cohort_difference = 5    # rows by which a cohort differs from an earlier one, if at all
 # min_roster_difference = 2    # sites by which a roster differs from an earlier one, if at all
+# min_precision = 0            # the plan's `precision`; "advised" demands what `check` advises
 # publish_effect = false       # show this site's own effect and SE to every party
 """

@@ -1,7 +1,7 @@
 """What a site would send, and what would be opened, from the rounds' own declarations."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from securefed.algebra import Array, PlainAlgebra
 from securefed.crypto.summation import part_size
 from securefed.errors import DataError
+from securefed.stats.cover.weights import WeightCover
 from securefed.stats.engine.analysis import Analysis
-from securefed.stats.engine.rounds import Opening, Quantity
+from securefed.stats.engine.rounds import Opening, Quantity, Round, Step
 from securefed.stats.engine.schedule import outline
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import Spec
@@ -37,15 +38,25 @@ class PlannedRound:
     opens: tuple[Opening, ...]
 
 
+def _place(step: Step, quantity: Quantity) -> _Place:
+    return type(step.step if isinstance(step, WeightCover) else step), step.name, quantity.name
+
+
+def _note(current: Round, site: Site, values: dict[_Place, Array]) -> Any:
+    numbers = current.contribute(site)[0]
+    for step, quantity, places in current.layout():
+        values[_place(step, quantity)] = numbers[places]
+    return numbers
+
+
 def _run_alone(spec: Spec, site: Site) -> dict[_Place, Array]:
     """The last values of each quantity in a study of this site alone, as far as that gets."""
-    analysis, values = Analysis(spec), dict[_Place, Array]()
+    values: dict[_Place, Array] = {}
+    _note(next(outline(spec)).round, site, values)
+    analysis = Analysis(replace(spec, census=None))
     with suppress(DataError):  # at its own fit, a site's propensities may be 0 or 1
         while current := analysis.round:
-            numbers: Any = current.contribute(site)[0]
-            for step, quantity, places in current.layout():
-                values[type(step), step.name, quantity.name] = numbers[places]
-            analysis.advance(current.combine(numbers, PlainAlgebra()))
+            analysis.advance(current.combine(_note(current, site, values), PlainAlgebra()))
     return values
 
 
@@ -70,7 +81,7 @@ def planned_rounds(study: Study, spec: Spec, site: Site | None = None) -> tuple[
                 f"{step.name}/{quantity.name}",
                 quantity.meaning,
                 quantity.size,
-                _labelled(quantity, own.get((type(step), step.name, quantity.name))),
+                _labelled(quantity, own.get(_place(step, quantity))),
             )
             for step, quantity in current.quantities
         )

@@ -141,10 +141,11 @@ def status(lock: Path | None, home: Path, as_json: bool) -> None:
 @click.argument("rule")
 @home_option
 @click.option("--reason", required=True, help="Why; the ledger keeps it.")
-def waive(lock: Path, rule: str, home: Path, reason: str) -> None:
+@click.option("--term", help="Lift it only for this term, level or outcome.")
+def waive(lock: Path, rule: str, home: Path, reason: str, term: str | None) -> None:
     """Lift one RULE of this site's policy for one study."""
-    sf.waive(lock, rule, home=home, reason=reason, passphrase=passphrase())
-    tell(f"{rule} is waived for this study, and the ledger says so.")
+    sf.waive(lock, rule, home=home, reason=reason, passphrase=passphrase(), term=term)
+    tell(f"{rule} is waived for {f'{term} in ' if term else ''}this study, and the ledger says so.")
 
 
 @click.command()

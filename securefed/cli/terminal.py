@@ -82,7 +82,7 @@ def show(result: "Result", as_json: bool) -> None:
     click.echo(result.to_json() if as_json else str(result.summary()))
     # A summary has its warnings in it, so they are repeated only where it cannot be seen.
     if as_json or not sys.stdout.isatty():
-        for warning in result.warnings:
+        for warning in result.warning_lines:
             tell(f"Warning: {printable(warning)}")
 
 

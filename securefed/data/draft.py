@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
@@ -10,7 +11,9 @@ from securefed.data.cleaning.numbers import readings
 from securefed.data.cleaning.type_inference import TypeInference
 from securefed.data.readers.sources import Source, label_of, mapping_for, open_table, reading
 from securefed.data.readers.table import Wanted
-from securefed.errors import DataError
+from securefed.errors import DataError, StudyError
+from securefed.study.plan import Study
+from securefed.study.pooled_table import MOST_VALUES, table_advice
 from securefed.study.text import TRUTH, level_key, name_key, printable, quote, suggestion
 
 _MOST_LEVELS = 30
@@ -88,7 +91,19 @@ def draft_study(data: Source, *, treatment: str | None = None, outcome: str | No
             )
     roles = _guess([column for column in columns if column.usable], *given)
     advice = "The treatment and the outcome are guesses: check them."
-    return f"# A draft. {'Check it.' if all(given) else advice}\n{_write(columns, *roles)}"
+    text = _write(columns, *roles, _precision(columns, _write(columns, *roles, None)))
+    return f"# A draft. {'Check it.' if all(given) else advice}\n{text}"
+
+
+def _precision(columns: list[_Column], draft: str) -> float | None:
+    few_valued = {
+        c.name: len(c.levels) for c in columns if len(c.levels) <= min(MOST_VALUES, c.filled / 5)
+    }
+    try:
+        advice = table_advice(Study(**tomllib.loads(draft)), few_valued)
+    except StudyError:  # a draft that its author has yet to complete
+        return None
+    return advice.precision if advice else None
 
 
 def _find(columns: list[_Column], name: str | None) -> _Column | None:
@@ -101,7 +116,12 @@ def _find(columns: list[_Column], name: str | None) -> _Column | None:
     raise DataError(f"It has no column {quote(name)}.{hint}")
 
 
-def _write(columns: list[_Column], treatment: _Column | None, outcome: _Column | None) -> str:
+def _write(
+    columns: list[_Column],
+    treatment: _Column | None,
+    outcome: _Column | None,
+    precision: float | None,
+) -> str:
     others = [each for each in columns if each.usable and each not in (treatment, outcome)]
     others = [column for column in others if not _FOLLOW_UP.search(name_key(column.name))]
     widths = accumulate(1 if column.numeric else len(column.levels) for column in others)
@@ -135,6 +155,12 @@ def _write(columns: list[_Column], treatment: _Column | None, outcome: _Column |
         'estimator = "ipw-mle"  # or mle, aipw, ipw, outcome-regression',
         'estimand = "ate"  # or att (the treated), atc (the untreated), ato (overlap weights)',
         'protocol = "sealed"  # or paillier, envelope',
+        *[
+            "# The terms are few and categorical, so finer results would give away the pooled "
+            "table.",
+            f"precision = {precision}  # in standard errors",
+        ]
+        * bool(precision),
         '# site_specific = ["Intercept"]  # each site keeps its own baseline',
         "# diagnostics = true  # pooled baseline table, balance and overlap",
         "",

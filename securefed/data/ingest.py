@@ -34,7 +34,15 @@ _ENCODING = (
 class Ingestion:
     """Call `clean`, then `finish`, which raises one error with everything that is wrong."""
 
-    def __init__(self, study: Study, source: Source, mapping: PathLike | None, label: str) -> None:
+    def __init__(
+        self,
+        study: Study,
+        source: Source,
+        mapping: PathLike | None,
+        label: str,
+        may_be_empty: bool = False,
+    ) -> None:
+        self._may_be_empty = may_be_empty
         self.label, self.models = label, Models(study)
         self._mapping = mapping_for(source, mapping)
         self._wanted = Wanted(self.models.columns, self._mapping)
@@ -112,13 +120,15 @@ class Ingestion:
             *self.errors,
             *findings.errors(),
         ]
-        if not errors and not findings.kept:
-            errors.append(
-                f"No row is complete. {self._gaps()}"
-                if findings.rows
-                else "It has no rows of data."
-            )
-        return errors
+        return errors or [self.emptiness] * (not findings.kept and not self._may_be_empty)
+
+    @property
+    def emptiness(self) -> str:
+        return (
+            f"No row is complete. {self._gaps()}"
+            if self.findings.rows
+            else "It has no rows of data."
+        )
 
     def fail(self, errors: list[str]) -> DataError:
         hint = [_ENCODING] * (self.table.guessed_encoding and not "".join(errors).isascii())
@@ -137,7 +147,7 @@ class Ingestion:
             raise self.fail(errors)
         rows: Rows = StoredRows(self._store, design)
         size = 8 * findings.kept * (len(design.terms) + len(self.table.found))
-        if size <= DESIGN_BYTES and not isinstance(self._store, DaskStore):
+        if 0 < size <= DESIGN_BYTES and not isinstance(self._store, DaskStore):
             rows = MemoryRows(whole_block(self._store, design))
         return SiteData(
             self.label,
@@ -202,7 +212,9 @@ class Ingestion:
             stray = name not in models.columns and name_key(name) not in headings
             if stray and (hint := suggestion(name, others, _NEAR_MISS)):
                 warnings.append(f"The study describes {quote(name)} but does not use it.{hint}")
-        if 2 * findings.kept < findings.rows:
+        if not findings.kept:
+            warnings.append(f"This site adds nothing to the study. {self.emptiness}")
+        elif 2 * findings.kept < findings.rows:
             warnings.append(f"Most rows are incomplete and were dropped. {self._gaps()}")
         words = "".join(word for counts in findings.spellings.values() for word in counts)
         if self.table.guessed_encoding and not words.isascii():

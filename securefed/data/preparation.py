@@ -9,6 +9,7 @@ from securefed.data.readers.sources import PathLike, Source, label_of
 from securefed.data.site import SiteData
 from securefed.errors import DataError, StudyError
 from securefed.limits import MAX_LEVELS, MAX_SITES
+from securefed.stats.cover.settings import FEWEST_SITES
 from securefed.stats.rows import MemoryRows
 from securefed.study.models import Models
 from securefed.study.plan import Study
@@ -24,13 +25,20 @@ from securefed.study.text import (
 
 
 def prepare(
-    study: Study, source: Source, mapping: PathLike | None = None, *, label: str | None = None
+    study: Study,
+    source: Source,
+    mapping: PathLike | None = None,
+    *,
+    label: str | None = None,
+    may_be_empty: bool = False,
 ) -> SiteData:
     """Read one site's data. Raises one `DataError` that lists all of their problems.
 
     `mapping` is the site's mapping file; by default `<file name>.mapping.toml`, if there is one.
     """
-    ingestion = Ingestion(study, source, mapping, printable(label) if label else label_of(source))
+    ingestion = Ingestion(
+        study, source, mapping, printable(label) if label else label_of(source), may_be_empty
+    )
     factors = ingestion.models.factors
     undeclared = [
         n for n in ingestion.undecided if n in factors or ingestion.types.look(n) == "words"
@@ -52,12 +60,16 @@ def prepare_all(study: Study, sources: Mapping[str, Source]) -> tuple[Study, dic
                 + suggestion(name, sources)
             )
     ingestions = {
-        name: Ingestion(study.for_site(name), source, None, _label(name, source))
+        name: Ingestion(
+            study.for_site(name), source, None, _label(name, source), len(sources) >= FEWEST_SITES
+        )
         for name, source in sources.items()
     }
     inferred = _factors(ingestions.values())
     for ingestion in ingestions.values():
         ingestion.clean(inferred, skipped=set())
+    if not any(ingestion.findings.kept for ingestion in ingestions.values()):
+        _raise_all(i.fail(i.problems(i.models) or [i.emptiness]) for i in ingestions.values())
     # Yes and no at one site must not pass as 1 and 0 beside another site's 1 and 2.
     not_binary = set[str]().union(
         *(ingestion.findings.not_binary for ingestion in ingestions.values())
@@ -97,7 +109,11 @@ def _with_copies_named(sites: dict[str, SiteData]) -> dict[str, SiteData]:
     alike = Counter(marks.values())
     first: dict[bytes, str] = {}
     for name, site in sites.items():
-        if alike[marks[name]] > 1 and (twin := first.setdefault(site.digest(), name)) != name:
+        if (
+            site.n
+            and alike[marks[name]] > 1
+            and (twin := first.setdefault(site.digest(), name)) != name
+        ):
             warning = f"Its rows are the same as those of {quote(twin)}, so they count twice."
             sites[name] = replace(site, warnings=(*site.warnings, warning))
     return sites

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from securefed.data.stores import Chunk, ChunkStore
 from securefed.stats.cell_counts import CellCounts
 from securefed.stats.rows import Block, Rows
 from securefed.stats.spec import Spec
+from securefed.study.pooled_table import MOST_VALUES
 from securefed.study.text import PLAIN_NUMBER, TRUTH, level_key
 
 _BUCKET_BITS = 10
@@ -36,6 +37,12 @@ class SiteData:
 
     def cell_counts(self) -> CellCounts:
         """Counts for the site's own policy. A class with no row has the count 0."""
+        return self._cell_counts
+
+    @cached_property
+    def _cell_counts(self) -> CellCounts:
+        if not self.n:
+            return CellCounts(0, 0, {}, {})
         return count_cells(self._store, self._design, self.rows, self.n)
 
     def subset(self, keeps: Callable[[Block], Bits]) -> "SiteData":
@@ -60,6 +67,11 @@ class SiteData:
             for name, each in counts.items():
                 totals[name] += each
         return totals
+
+    def few_valued(self) -> dict[str, int]:
+        """The columns that look like categories here, with the number of their values."""
+        values = {name: int(np.count_nonzero(counts)) for name, counts in self.sketch().items()}
+        return {name: max(n, 2) for name, n in values.items() if n <= min(MOST_VALUES, self.n / 5)}
 
 
 def _size(chunk: Chunk) -> int:

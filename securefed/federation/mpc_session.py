@@ -168,7 +168,7 @@ class MpcSession:
         run_state = self._run_state
         assert run_state.round is not None
         history = [arrays.to_wire(opened) for opened in run_state.history]
-        job = pack({"spec": asdict(run_state.analysis.spec), "history": history})
+        job = pack({"spec": asdict(run_state.analysis.planned), "history": history})
         # Before any frame can leave: `solved` counts them afterwards, unless the party is killed.
         self._messages.ledger.append("solving", {"round": run_state.number})
         self._submitted.append(run_state.number)

@@ -71,7 +71,8 @@ def _signed_part(result: Result) -> bytes:
 def announce_result(messages: MessageStore, run_state: RunState) -> None:
     if messages.has_sent("result", run_state.number, messages.name):
         return
-    first = (messages.get("contribution", 1, site) for site in messages.roster.sites)
+    number = run_state.analysis.first_after_census
+    first = (messages.get("contribution", number, site) for site in messages.roster.sites)
     statements = [m.field("published", bytes) for m in first if m and "published" in m.body]
     shared = _signed_part(_result(messages, run_state, statements, {}, None))
     statement = messages.statement("outcome", run_state.number, {"result": shared})

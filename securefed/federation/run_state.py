@@ -11,8 +11,10 @@ Invariants:
 """
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
+from securefed.audit.history import common_history
 from securefed.crypto.envelope import Message
 from securefed.crypto.packing import frame
 from securefed.crypto.paillier import PublicKey
@@ -82,6 +84,10 @@ class RunState:
         return self._summation
 
     @property
+    def sites_approvals(self) -> list[dict[str, Any]]:
+        return [self.approvals[site].body for site in self._messages.roster.sites]
+
+    @property
     def opener(self) -> str:
         """Who signs what each round opened."""
         roster = self._messages.roster
@@ -117,6 +123,9 @@ class RunState:
             self._mismatched_run = start.run
             return False
         self.approvals = {approval.sender: approval for approval in approvals}
+        if census := (spec := messages.lock.spec).census:
+            census = replace(census, earlier=common_history(self.sites_approvals))
+            self.analysis = Analysis(replace(spec, census=census))
         study, key = messages.lock.study, None
         if holder := messages.roster.key_holder:
             key = PublicKey.from_bytes(self.approvals[holder].field("key", bytes), study.key_bits)

@@ -32,8 +32,15 @@ from securefed.stats.spec import INTERCEPT
 from securefed.study.plan import Study
 
 
-def statistics_of(study: Study, data: SiteData, custom: Mapping[str, Any] | None = None) -> Site:
-    """`study` is the plan as this site fits it; `custom` holds its own learners, by model."""
+def statistics_of(
+    study: Study, data: SiteData, custom: Mapping[str, Any] | None = None
+) -> Site | None:
+    """`study` is the plan as this site fits it; `custom` holds its own learners, by model.
+
+    None for a site with no complete rows.
+    """
+    if not data.n:
+        return None
     named: dict[str, Any] = {
         "propensity": study.propensity_learner,
         "outcome": study.outcome_learner,
@@ -43,7 +50,12 @@ def statistics_of(study: Study, data: SiteData, custom: Mapping[str, Any] | None
         for model, learner in named.items()
         if learner is not None and data.spec.terms(model)
     }
-    return Site(data.spec, data.rows, data.label, learners, study.folds)
+    return Site(data.spec, data.rows, data.label, learners, study.folds, data)
+
+
+def contribution(current: Round, statistics: Site | None) -> tuple[Array, tuple[Basis, ...]]:
+    """The census has made sure that the zeros of a site with no rows leave nobody alone."""
+    return current.contribute(statistics) if statistics else (np.zeros(current.size), ())
 
 
 def noise_of(
@@ -60,14 +72,15 @@ def mask_key_of(messages: MessageStore) -> MaskKey:
 
 
 class SiteRole:
-    def __init__(self, data: SiteData, statistics: Site, guard: Guard) -> None:
+    def __init__(self, data: SiteData, statistics: Site | None, guard: Guard) -> None:
         self._data, self._statistics, self.guard = data, statistics, guard
         self._masks: dict[bytes, PairwiseMasks] = {}  # by run
+        self._admitted_run = b""
 
     def join(self, messages: MessageStore) -> dict[str, Any]:
         key = MaskKey.generate()
         messages.keep("mask key", key.to_bytes())
-        return {"mask_key": key.public}
+        return {"mask_key": key.public, **self.guard.history()}
 
     def _noise_key(self, messages: MessageStore) -> MaskKey:
         return mask_key_of(messages)
@@ -103,7 +116,7 @@ class SiteRole:
 
     def _contribute(self, run_state: RunState, current: Round) -> tuple[Any, Sequence[Basis]]:
         try:
-            return current.contribute(self._statistics)
+            return contribution(current, self._statistics)
         except (LookupError, TypeError, ValueError, ArithmeticError) as error:
             if isinstance(error, SecurefedError) or not run_state.history:
                 raise
@@ -121,13 +134,20 @@ class SiteRole:
         )
         if current is None or messages.has_sent("contribution", number, coordinator):
             return False
+        analysis, statistics = run_state.analysis, self._statistics
+        if self._admitted_run != messages.run:
+            request = self.guard.admit_run(analysis.spec, run_state.sites_approvals)
+            self._admitted_run = messages.run
+            if statistics:
+                statistics.request = request
         numbers, basis = self._contribute(run_state, current)
-        if (earlier := messages.kept(f"numbers/{number}")) is not None:
+        # A census holds whole numbers that the pinned data fix, but its list may have changed.
+        if not current.is_census and (earlier := messages.kept(f"numbers/{number}")) is not None:
             numbers = np.frombuffer(earlier, ">f8").astype(float)
         body = {"part": self._conceal(messages, run_state, current, numbers, basis)}
-        publishes = number == 1 and self.guard.policy.publish_effect
-        own, own_basis = published_effect(self._statistics) if publishes else (None, ())
-        self.guard.admit_round(number, [*basis, *own_basis])
+        publishes = number == analysis.first_after_census and self.guard.policy.publish_effect
+        own, own_basis = published_effect(statistics) if publishes and statistics else (None, ())
+        self.guard.admit_round(analysis, [*basis, *own_basis], publishes=own is not None)
         details: dict[str, Any] = {
             "title": current.title,
             "quantities": describe_quantities(current),
@@ -147,6 +167,8 @@ class SiteRole:
 
     def findings(self, run_state: RunState, *, with_effect: bool) -> SiteFindings:
         data = self._data
+        if self._statistics is None:
+            return SiteFindings(0, data.dropped, warnings=data.warnings)
         found = findings(
             self._statistics, run_state.analysis, data.dropped, with_effect=with_effect
         )

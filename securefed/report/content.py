@@ -12,7 +12,7 @@ from securefed.report import inference, storage
 from securefed.report.diagnostics import DiagnosticTables, tabulate
 from securefed.report.inference import Effect, EValue, Ratio, Risks, wald
 from securefed.report.stability import StabilityReport, read_stability
-from securefed.report.warnings import coded_warnings
+from securefed.report.warnings import coded_warnings, each_sites_warnings, grouped_warnings
 from securefed.report.wording import why_no_variances
 from securefed.stats.estimates import Estimate, Estimates, SiteFindings
 from securefed.study.plan import Study
@@ -69,6 +69,8 @@ class ResultContent:
                 stored_keys(study), self.sites, self.estimates, self.published, self.revealed
             )
         )
+        if grouped_warnings(local) != each_sites_warnings(local):
+            self._version = storage.VERSION
 
     @property
     def n(self) -> int:
@@ -101,12 +103,18 @@ class ResultContent:
 
     @property
     def _coded_warnings(self) -> list[tuple[str, str]]:
-        own = [f"{name}: {w}" for name, site in self._findings.items() for w in site.warnings]
+        own = (each_sites_warnings if self._version == 1 else grouped_warnings)(self._findings)
         return [*coded_warnings(self.study, self.estimates), *(("site", words) for words in own)]
 
     @property
     def warnings(self) -> list[str]:
         return [words for _, words in self._coded_warnings]
+
+    @property
+    def warning_lines(self) -> list[str]:
+        """For a reader: grouped, even where a stored result of version 1 lists them all."""
+        shared = [words for _, words in coded_warnings(self.study, self.estimates)]
+        return shared + grouped_warnings(self._findings)
 
     @property
     def effect(self) -> Effect:

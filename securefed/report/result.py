@@ -157,7 +157,7 @@ class Result(ResultContent):
 
     def __dir__(self) -> list[str]:
         """The public interface."""
-        internal = ("estimates", "shared_dict", "signature")
+        internal = ("estimates", "shared_dict", "signature", "warning_lines")
         return [name for name in super().__dir__() if name[0] != "_" and name not in internal]
 
     def __repr__(self) -> str:

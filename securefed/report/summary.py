@@ -39,7 +39,7 @@ class Summary:
 
 def summarise(result: ResultContent) -> Summary:
     line = result.stability.site_specific if result.stability else None
-    warnings = [_wrap(warning, "- ") for warning in result.warnings]
+    warnings = [_wrap(warning, "- ") for warning in result.warning_lines]
     return Summary(
         [
             _facts(result),

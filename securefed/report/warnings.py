@@ -1,11 +1,16 @@
 """The warnings that every party sees: a code that is stored, and words that may change."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 
 from securefed.report.diagnostics import LARGEST_DIFFERENCE, LEAST_EQUIPOISE, is_unbalanced
-from securefed.stats.estimates import Estimates
+from securefed.stats.estimates import Estimates, SiteFindings
 from securefed.stats.outputs.clusters import FEW_CLUSTERS, FEW_IN_AN_ARM
 from securefed.study.plan import Study
+from securefed.study.text import listing
+
+WOULD_STOP = "In a real study the default site policy would stop"  # as stored results have it
+FEW_SITES = 3  # with more, warnings of one kind share a line
 
 
 def _far_from_pooled(study: Study, estimates: Estimates) -> str:
@@ -30,10 +35,35 @@ def _few_clusters(study: Study, estimates: Estimates) -> str:
     )
 
 
+def _dropped_levels(study: Study, estimates: Estimates) -> str:
+    return (
+        f"Nobody has {listing(estimates.dropped_levels)}, so the models leave that out. If it was "
+        "a reference, the next level takes its place. If you expected such patients, check how the "
+        "sites code the column."
+    )
+
+
+def _empty_sites(study: Study, estimates: Estimates) -> str:
+    return (
+        f"Only {estimates.sites_with_rows} of the sites have any complete row. The others add "
+        "nothing."
+    )
+
+
+def _two_contributors(study: Study, estimates: Estimates) -> str:
+    return (
+        "Only two sites add anything to one of the totals, so each can work out the other's part "
+        "of it, as in a study of two sites."
+    )
+
+
 _WORDS: dict[str, Callable[[Study, Estimates], str]] = {
     "far_from_pooled": _far_from_pooled,
     "gap_unknown": _gap_unknown,
     "few_clusters": _few_clusters,
+    "dropped_levels": _dropped_levels,
+    "empty_sites": _empty_sites,
+    "two_contributors": _two_contributors,
 }
 
 
@@ -66,7 +96,46 @@ def _flags(estimates: Estimates) -> list[tuple[str, str]]:
 def coded_warnings(study: Study, estimates: Estimates) -> list[tuple[str, str]]:
     """Each warning's code and words."""
     return [
-        *(("uncoded", sentence) for sentence in estimates.warnings),
         *((c, _WORDS.get(c, _from_a_newer_release)(study, estimates)) for c in estimates.findings),
+        *(("uncoded", sentence) for sentence in estimates.warnings),
         *_flags(estimates),
     ]
+
+
+def _kinds(words: str) -> list[str]:
+    """The rules that a warning names, or else its words without their numbers and names."""
+    if words.startswith(WOULD_STOP):
+        return re.findall(r"\b(?:min|max)_\w+", words.partition(" (")[0]) or [words]
+    return [re.sub(r"'[^']*'(?:, '[^']*')*(?: and \d+ more)?|\d[\d.,]*", "", words)]
+
+
+def each_sites_warnings(findings: Mapping[str, SiteFindings]) -> list[str]:
+    return [f"{name}: {words}" for name, site in findings.items() for words in site.warnings]
+
+
+def grouped_warnings(findings: Mapping[str, SiteFindings]) -> list[str]:
+    """One line for each, but for a rule or a kind of warning that many sites share."""
+    if len(findings) <= FEW_SITES:
+        return each_sites_warnings(findings)
+    own = [(name, words) for name, site in findings.items() for words in site.warnings]
+    sites: dict[str, dict[str, str]] = {}
+    for name, words in own:
+        for kind in _kinds(words):
+            sites.setdefault(kind, {}).setdefault(name, words)
+    stopped = {name for name, words in own if words.startswith(WOULD_STOP)}
+    lines: dict[str, None] = {}
+    for name, words in own:
+        is_stop = words.startswith(WOULD_STOP)
+        for kind in _kinds(words):
+            first, example = next(iter(sites[kind].items()))
+            which = (
+                f"{len(sites[kind]):,} of {len(findings):,} sites "
+                f"({listing(sites[kind], FEW_SITES)})"
+            )
+            if len(stopped if is_stop else sites[kind]) <= FEW_SITES:
+                lines[f"{name}: {words}"] = None
+            elif is_stop:
+                lines[f"{WOULD_STOP} {which}: {kind}. `securefed check` says why."] = None
+            else:
+                lines[f"{which} have a warning like this one of {first}: {example}"] = None
+    return list(lines)

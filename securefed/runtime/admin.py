@@ -6,6 +6,7 @@ from difflib import get_close_matches
 
 from securefed.audit.ledger import Ledger
 from securefed.audit.policy import RULES
+from securefed.audit.waivers import check_term
 from securefed.errors import StudyError
 from securefed.federation.outcome import verify_result
 from securefed.federation.progress import Progress
@@ -13,6 +14,7 @@ from securefed.report.result import Result
 from securefed.runtime.freezing import FilePath, lock_from
 from securefed.runtime.home import Home
 from securefed.store import Store
+from securefed.study.compilation import specify
 from securefed.study.lock import Lock
 
 
@@ -49,19 +51,31 @@ def status(lock: Lock | FilePath | None = None, *, home: FilePath) -> list[Statu
 
 
 def waive(
-    lock: Lock | FilePath, rule: str, *, home: FilePath, reason: str, passphrase: str | None = None
+    lock: Lock | FilePath,
+    rule: str,
+    *,
+    home: FilePath,
+    reason: str,
+    passphrase: str | None = None,
+    term: str | None = None,
 ) -> None:
-    """Lift one rule of this site's policy for one study, and record that in the ledger."""
+    """Lift one rule of this site's policy for one study, and record that in the ledger.
+
+    `term` narrows `min_cell`, `max_term_share` or `max_leverage` to one term, level or outcome.
+    """
     if rule not in RULES:
         nearest = get_close_matches(rule, RULES, 1, 0)[0]
         raise StudyError(f"The policy has no rule {rule!r}. Did you mean {nearest!r}?")
     if not reason.strip():
         raise StudyError("A waiver needs a reason, which the ledger keeps.")
     lock, folder = lock_from(lock), Home(home)
-    identity = folder.identity(passphrase)
+    identity, details = folder.identity(passphrase), {"rule": rule, "reason": reason}
+    if term is not None:
+        check_term(rule, term, [lock.spec, specify(lock.study.for_site(identity.name))])
+        details["term"] = term
     with folder.writing() as store:
         store.put(f"lock/{lock.digest.hex()}", lock.to_json().encode())
-        Ledger(store, identity, lock.digest).append("waived", {"rule": rule, "reason": reason})
+        Ledger(store, identity, lock.digest).append("waived", details)
 
 
 def verify(lock: Lock | FilePath, result: Result | FilePath) -> Result:

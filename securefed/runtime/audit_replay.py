@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from securefed.algebra import Array
-from securefed.audit.guard import History
+from securefed.audit.history import History
 from securefed.audit.ledger import Entry
 from securefed.audit.verification import Proof, Verifier, receipts_inside
 from securefed.audit.wording import amount
@@ -20,7 +20,7 @@ from securefed.data import SiteData
 from securefed.errors import ProtocolError, SetupError
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
-from securefed.federation.site import mask_key_of, noise_of
+from securefed.federation.site import contribution, mask_key_of, noise_of
 from securefed.runtime.freezing import FilePath
 from securefed.stats.engine.rounds import Round
 from securefed.stats.site.local_models import Site
@@ -94,8 +94,10 @@ def judge_mailbox(found: Sequence[FolderMessages], identity: Identity, verifier:
 
 def _alike(current: Round, again: Array, kept: Array) -> bool:
     """Up to the rounding of another machine. A score near zero has the error of its terms."""
-    slack = 1e-7 * np.abs(again) + 1e-12 * np.abs(again).max()
-    return len(kept) == current.size and bool((np.abs(again - kept) <= slack).all())
+    slack = 1e-7 * np.abs(again) + 1e-12 * np.abs(again[current.repeatable]).max(initial=0)
+    return len(kept) == current.size and bool(
+        (np.abs(again - kept) <= slack)[current.repeatable].all()
+    )
 
 
 def _masked_digest(
@@ -115,7 +117,9 @@ def _layout(quantities: list[dict[str, Any]]) -> list[tuple[str, int]]:
     return [(quantity["name"], quantity["numbers"]) for quantity in quantities]
 
 
-def _replay(messages: MessageStore, sent: dict[int, Entry], statistics: Site) -> Iterator[str]:
+def _replay(
+    messages: MessageStore, sent: dict[int, Entry], statistics: Site | None
+) -> Iterator[str]:
     """Follow the stored openings, and take each round that is reached out of `sent`."""
     run_state = RunState(messages, messages.lock.spec)
     repeatable = messages.lock.study.protocol == "envelope"
@@ -128,7 +132,7 @@ def _replay(messages: MessageStore, sent: dict[int, Entry], statistics: Site) ->
         if _layout(entry.details["quantities"]) != _layout(describe_quantities(current)):
             yield f"Entry {entry.number} lists other quantities than round {number} declares."
             continue
-        again, basis = current.contribute(statistics)
+        again, basis = contribution(current, statistics)
         if not _alike(current, again, kept):
             yield f"The sums kept from round {number} are not what these data give."
         elif repeatable:
@@ -148,7 +152,7 @@ def recompute(
     copy: Store,
     entries: Sequence[Entry],
     rows: SiteData,
-    statistics: Site,
+    statistics: Site | None,
 ) -> Proof:
     """`copy` is a store that may be written to and is then thrown away."""
     study = lock.digest.hex()
@@ -161,6 +165,10 @@ def recompute(
         f"{rows.label} holds the very rows that were pinned. They give again the sums kept from "
         f"{amount(len(sent), 'round')}. "
     )
+    if lock.spec.census:
+        shows += (
+            "(Requests for cover, and the census of lone rows, do not follow from the rows alone.) "
+        )
     if lock.study.protocol == "envelope":
         shows += "Masking those again gives, bit for bit, what the ledger says was sent."
     else:

@@ -12,7 +12,7 @@ from securefed._files import write_atomically
 from securefed.audit.exposure import exposure
 from securefed.audit.guard import PolicyEnforcer
 from securefed.crypto.identity import Identity
-from securefed.data import Source, prepare
+from securefed.data import SiteData, Source, prepare
 from securefed.errors import StudyError
 from securefed.federation.party import Party
 from securefed.federation.progress import progress_of, unconfirmed
@@ -26,6 +26,8 @@ from securefed.runtime.routes import files_to_carry, mailboxes
 from securefed.store import Store
 from securefed.study.describe import describe
 from securefed.study.lock import Lock
+from securefed.study.plan import Study
+from securefed.study.pooled_table import table_advice
 from securefed.study.text import quote
 from securefed.transport.folder import FolderMailbox
 
@@ -61,6 +63,12 @@ def _ask(approve: bool | Callable[[str], bool], lock: Lock, name: str) -> bool:
     if answer not in (True, False, None):
         raise StudyError(f"`approve` must be, or return, True or False, not {quote(answer)}.")
     return bool(answer)
+
+
+def _warn_of_table(study: Study, rows: SiteData, notify: Notify) -> None:
+    """The approval reads no data, so it cannot know that a column of numbers is a category."""
+    if table_advice(study) is None and (advice := table_advice(study, rows.few_valued())):
+        notify(f"Judging by this site's data: {advice.in_words(study)}")
 
 
 def _check_membership(lock: Lock, identity: Identity, data: Source | None, finished: bool) -> None:
@@ -158,8 +166,10 @@ def run(
         if approved and data is not None:
             progress("reading the data")
             plan = lock.study.for_site(identity.name)
-            rows = prepare(plan, data, mapping)
-            enforcer = PolicyEnforcer(folder.policy(), lock, rows, identity, store)
+            policy = folder.policy()
+            rows = prepare(plan, data, mapping, may_be_empty=policy.admits_no_rows(lock.spec))
+            _warn_of_table(lock.study, rows, progress)
+            enforcer = PolicyEnforcer(policy, lock, rows, identity, store)
             role = SiteRole(rows, statistics_of(plan, rows, learners), enforcer)
 
         events = Events()

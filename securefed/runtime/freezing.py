@@ -9,7 +9,7 @@ from securefed.crypto.packing import MAX_MESSAGE_BYTES
 from securefed.crypto.summation import part_size
 from securefed.errors import StudyError
 from securefed.stats.engine.schedule import outline
-from securefed.study.compilation import specify
+from securefed.study.compilation import specify, with_census
 from securefed.study.lock import Lock
 from securefed.study.plan import Study
 from securefed.study.roster import propose
@@ -34,7 +34,7 @@ def lock_for(
     key_holder: Card | None,
     witness: Card | None,
 ) -> Lock:
-    numbers = max(stage.round.size for stage in outline(specify(study)))
+    numbers = max(stage.round.size for stage in outline(with_census(study, specify(study), None)))
     if part_size(study.protocol, study.key_bits, numbers) > 0.99 * MAX_MESSAGE_BYTES:
         raise StudyError(
             f"A site would send {numbers:,} numbers in one round, which is more than a message of "

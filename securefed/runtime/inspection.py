@@ -11,23 +11,28 @@ from typing import Any
 
 from securefed.audit.check import Check
 from securefed.audit.exposure import exposure
-from securefed.audit.guard import History, judge_data, judge_round, waived_rules
+from securefed.audit.guard import judge_round, judge_study, ways_out
+from securefed.audit.history import History, Review
 from securefed.audit.ledger_summary import summarise_study
-from securefed.audit.policy import Breach, Policy
+from securefed.audit.own_rows import OwnRows
+from securefed.audit.policy import DEFAULT, Breach, Policy
 from securefed.audit.preview import planned_rounds
 from securefed.audit.record import Audit
 from securefed.audit.verification import Proof, Verifier, stored_locks
+from securefed.audit.waivers import Waivers
 from securefed.data import SiteData, Source, prepare
 from securefed.errors import SetupError, StudyError
 from securefed.federation.kinds import LIVE
-from securefed.federation.site import statistics_of
+from securefed.federation.site import contribution, statistics_of
 from securefed.runtime.audit_replay import collect, judge_mailbox, recompute
 from securefed.runtime.freezing import FilePath, lock_from
 from securefed.runtime.home import PASSPHRASE_VARIABLE, Home
+from securefed.stats.cover.settings import FEWEST_SITES
 from securefed.stats.engine.schedule import outline
 from securefed.stats.site.findings import published_effect
+from securefed.stats.spec import Spec
 from securefed.store import Store
-from securefed.study.compilation import specify
+from securefed.study.compilation import specify, with_census
 from securefed.study.lock import Lock
 from securefed.study.plan import Study
 from securefed.study.text import listing, quote
@@ -85,16 +90,35 @@ def _site_name(study: Study, lock: Lock | None, home: Home | None, site: str | N
 
 
 def _consult(
-    home: Home, passphrase: str | None, study: Study, lock: Lock | None, rows: SiteData
-) -> tuple[list[Breach] | None, set[str]]:
-    """Near matches with earlier studies (None if that takes a passphrase), and the waivers."""
+    home: Home, passphrase: str | None, study: Study, lock: Lock | None, spec: Spec, rows: SiteData
+) -> tuple[Review | None, Waivers]:
+    """The comparison with earlier studies (None if that takes a passphrase), and the waivers."""
     digest, sites = (lock.digest.hex(), lock.roster.sites) if lock else ("", ())
     with _snapshot(home) as store:
-        waived = waived_rules(store, home.card(), digest)
+        waivers = Waivers.of(store, home.card(), digest)
         if not (passphrase or os.environ.get(PASSPHRASE_VARIABLE)):
-            return None if store.keys("cohort/") else [], waived
+            return None if store.keys("cohort/") else Review(), waivers
         history = History(store, home.identity(passphrase), digest)
-        return history.judge(home.policy(), rows, study.name, sites), waived
+        return history.review(home.policy(), spec, rows, study.name, sites), waivers
+
+
+def _unchecked(
+    spec: Spec, policy: Policy, lock: Lock | None, review: Review | None
+) -> Iterator[str]:
+    if sum(not stage.round.is_census for stage in outline(spec)) > 1:
+        yield "later rounds' weights. Each round is judged before it is sent."
+    if lock is None:
+        fewer = f" With fewer than {FEWEST_SITES} sites, this site's rows must pass by themselves."
+        yield "the roster, which is known only once the study is frozen." + fewer * bool(
+            policy.referred(spec)
+        )
+    if review is None:
+        yield "overlap with earlier studies, which takes --home and its passphrase."
+    if spec.census:
+        yield (
+            "whether enough sites add to each total, and whether the others' earlier studies "
+            "single this site out. The study finds that out before any sum is sent."
+        )
 
 
 def check(
@@ -117,26 +141,40 @@ def check(
     study, lock = _study_or_lock(study)
     folder = None if home is None else Home(home)
     plan = study.for_site(_site_name(study, lock, folder, site))
-    policy = folder.policy() if folder else Policy()
-    rows = prepare(plan, data, mapping)
-    statistics, spec = statistics_of(plan, rows, learners), lock.spec if lock else specify(study)
-    stages = list(outline(spec))
-    near, waived = _consult(folder, passphrase, study, lock, rows) if folder else (None, set())
-    published, basis = published_effect(statistics) if policy.publish_effect else (None, ())
-    found = [
-        *policy.judge_plan(study.protocol, len(lock.roster.sites) if lock else None, rows.columns),
-        *judge_data(policy, rows),
-        *(near or ()),
-        *judge_round(policy, rows, 1, [*stages[0].round.contribute(statistics)[1], *basis]),
-        *policy.judge_round(sum(not stage.repeats for stage in stages), ()),
+    policy = folder.policy() if folder else DEFAULT
+    may_be_empty = policy.admits_no_rows(lock.spec) if lock else policy.cover == "pooled"
+    rows = prepare(plan, data, mapping, may_be_empty=may_be_empty)
+    spec = lock.spec if lock else with_census(study, specify(study), None)
+    statistics = statistics_of(plan, rows, learners)
+    review, waivers = (
+        _consult(folder, passphrase, study, lock, spec, rows) if folder else (None, Waivers())
+    )
+    stages = [stage for stage in outline(spec) if not stage.round.is_census]
+    published, basis = (
+        published_effect(statistics) if policy.publish_effect and statistics else (None, ())
+    )
+    basis += contribution(stages[0].round, statistics)[1]
+
+    def judged(own: OwnRows) -> list[Breach]:
+        found = [
+            *judge_study(own, study, len(lock.roster.sites) if lock else None),
+            *(review.breaches if review else ()),
+            *judge_round(own, 1 + bool(spec.census), basis, publishes=published is not None),
+            *policy.judge_length(sum(not stage.repeats for stage in stages)),
+        ]
+        return list({(breach.rule, breach.finding): breach for breach in found}.values())
+
+    own = OwnRows(policy, spec, rows, waivers)
+    found = judged(own)
+    breaches = [breach for breach in found if breach.rule not in waivers.rules]
+    unwaived = judged(OwnRows(policy, spec, rows)) if waivers.terms else found
+    referred = [
+        *(judged(own.alone()) if policy.referred(spec) and rows.n else ()),
+        *(review.referred.values() if review else ()),
     ]
-    unchecked = []
-    if len(stages) > 1:
-        unchecked.append("later rounds' weights. Each round is judged before it is sent.")
-    if lock is None:
-        unchecked.append("the roster, which is known only once the study is frozen.")
-    if near is None:
-        unchecked.append("overlap with earlier studies, which takes --home and its passphrase.")
+    settled = {*waivers.rules, *(breach.rule for breach in breaches)}
+    if statistics:
+        statistics.request = own.request({})
     return Check(
         study.name,
         study.protocol,
@@ -145,12 +183,14 @@ def check(
         rows.dropped,
         rows.warnings,
         str(folder.policy_file) if folder and folder.policy_file.exists() else "the defaults",
-        tuple(dict.fromkeys(breach for breach in found if breach.rule not in waived)),
-        tuple(breach for breach in found if breach.rule in waived),
-        tuple(unchecked),
-        exposure(study, spec, lock.roster if lock else None),
+        tuple(breaches),
+        tuple(breach for breach in unwaived if breach not in breaches),
+        tuple(_unchecked(spec, policy, lock, review)),
+        exposure(study, spec, lock.roster if lock else None, rows.few_valued()),
         published,
         planned_rounds(study, spec, statistics if numbers else None),
+        tuple(breach for breach in referred if breach.rule not in settled),
+        tuple(ways_out(policy, spec, breaches) if breaches else ()),
     )
 
 
@@ -210,7 +250,7 @@ def read_audit(
         if identity and data is not None:
             answered = _answered(shown, card.name)
             plan = answered.study.for_site(card.name)
-            rows = prepare(plan, data, mapping)
+            rows = prepare(plan, data, mapping, may_be_empty=True)
             statistics = statistics_of(plan, rows, learners)
             proofs.append(recompute(answered, identity, store, verifier.entries, rows, statistics))
         elif any(card.name in each.roster.sites for each in shown.values()):

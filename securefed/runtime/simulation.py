@@ -21,7 +21,6 @@ from securefed.report.result import Result
 from securefed.runtime.dispatcher import Dispatcher, Events, Notify, silent
 from securefed.runtime.freezing import FilePath, lock_for, study_from
 from securefed.store import Store
-from securefed.study.compilation import specify
 from securefed.study.plan import Study
 from securefed.study.roster import OFFICES
 from securefed.transport.memory import MemoryNetwork
@@ -94,6 +93,8 @@ def simulate(
     tables = {party: study.sites[name] for party, name in site_of.items() if name in study.sites}
     plan = study.replace(sites=tables) if tables else study
     lock = lock_for(plan, [identities[p].card for p in site_of], cards[0], key_holder, witness)
+    assert lock.spec.census is not None
+    lock.spec = replace(lock.spec, census=replace(lock.spec.census, advises=True))
 
     advisers = {party: PolicyAdviser(lock, data[name]) for party, name in site_of.items()}
     events, network, dispatchers = Events(), MemoryNetwork(), {}
@@ -124,6 +125,6 @@ def simulate(
     revealed = [
         "This was a simulation: one machine held every site's rows and played every role. The "
         "rest describes the same study run between separate parties.",
-        *exposure(study, specify(study), lock.roster).sentences(),
+        *exposure(study, lock.spec, lock.roster).sentences(),
     ]
     return Result(study, analysis.outcome(), sites=sorted(data), revealed=revealed, local=local)

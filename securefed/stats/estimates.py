@@ -79,9 +79,11 @@ class Estimates:
     gap: float | None = None  # one-shot: about how many SEs the effect is from the pooled fit
     stability: tuple[Stability, ...] = ()
     diagnostics: Diagnostics | None = None
-    warnings: tuple[str, ...] = ()  # sentences, which only a version 1 result holds
+    warnings: tuple[str, ...] = ()  # sentences, from a version 1 lock or from a simulation
     findings: tuple[str, ...] = ()  # the codes of warnings, which `report.warnings` puts into words
     clusters: int | None = None
+    dropped_levels: tuple[str, ...] = ()  # which nobody has
+    sites_with_rows: int | None = None  # if not all have
 
 
 @dataclass(frozen=True)

@@ -121,10 +121,11 @@ class Adjustment(Option):
 
 @dataclass(frozen=True, kw_only=True)
 class Output(Option):
-    """Steps that travel with another round, if the plan asks for any."""
+    """Steps beside those that fit the models, if the plan asks for any."""
 
     # The first round; the first once the propensities are fitted; or the last, but never the first.
-    when: Literal["first", "weighted", "last"]
+    # A census has a round of its own, called `name`: before all sums, or those that `trim` cuts.
+    when: Literal["census", "first", "trimmed", "weighted", "last"]
     sections: Callable[[Spec, Known], Sequence[Section]]
 
 

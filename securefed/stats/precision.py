@@ -9,25 +9,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from securefed.algebra import Array, Value
+from securefed.algebra import Array, Value, diagonal
 from securefed.stats.engine.rounds import Combiner, Opened, Opening, to_multiples
 from securefed.stats.spec import Spec
 
 # The last step is under 1e-4 standard errors, so this many bits of it leave under 1e-7.
-_ITERATE_BITS = 12
+ITERATE_BITS = 12
 _ALL_BITS = 53
 _MAGNITUDE_BITS = 2
-GAP_BITS = 4
 # Coarser iterates would pass for the steps of a fit that has no finite maximum.
 _COARSEST_ITERATE = 0.1
 # A coarser variance could come out below zero.
 _COARSEST_VARIANCE = 0.25
 # What is rounded again before it is released is opened this much finer.
 _FINER = 0.25
-
-
-def _diagonal(matrix: Value) -> Value:
-    return matrix[np.diag_indices(matrix.shape[0])]
 
 
 def significant_bits(precision: float) -> int:
@@ -78,14 +73,14 @@ def open_coefficients(
     """`iterate_of` is the Hessian times `value`, unless `value` is the answer."""
     bits = unit = None
     if iterate_of is not None and spec.version > 1:
-        squares = (value * iterate_of, value * value * _diagonal(totals["hessian"]))
+        squares = (value * iterate_of, value * value * diagonal(totals["hessian"]))
         sums = combiner.concatenate([each.sum()[None] for each in squares])
         together, apart = combiner.open("size", sums, bits=_MAGNITUDE_BITS).tolist()
         # Terms that cancel one another, as a year and its square do, need more bits each.
         extra = math.log2(max(apart / together, 1)) / 2 if together > 0 else _ALL_BITS
-        bits = round(min(_ITERATE_BITS + extra, _ALL_BITS))
+        bits = round(min(ITERATE_BITS + extra, _ALL_BITS))
     if spec.precision:
-        both = [_diagonal(totals["hessian"])[None], totals["score_squares"][None]]
+        both = [diagonal(totals["hessian"])[None], totals["score_squares"][None]]
         magnitudes = combiner.open("magnitudes", combiner.concatenate(both), bits=_MAGNITUDE_BITS)
         unit = _grid(spec, magnitudes)
     combiner.open(name, value, bits=bits, unit=unit)
@@ -103,7 +98,7 @@ class Rounding:
         self._combiner, self._covariance = combiner, covariance
         self._precision, self._errors = spec.precision or 0.0, np.empty(0)
         if self._precision:
-            variances = combiner.open("magnitudes", _diagonal(covariance), bits=_MAGNITUDE_BITS)
+            variances = combiner.open("magnitudes", diagonal(covariance), bits=_MAGNITUDE_BITS)
             self._errors = np.sqrt(np.abs(variances))
 
     def open_estimates(self, name: str, value: Value, part: slice) -> None:

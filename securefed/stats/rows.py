@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
 from securefed.algebra import Array
-from securefed.stats.spec import Index
+from securefed.stats.spec import Index, Spec
 
 T = TypeVar("T")
 ARMS = ("treated", "untreated")
@@ -97,3 +97,35 @@ class MemoryRows:
 
     def whole(self) -> Block:
         return self._whole
+
+
+class TransformedRows:
+    def __init__(self, rows: Rows, transform: Callable[[Block], Block]) -> None:
+        self._rows, self._transform = rows, transform
+
+    def reduce(self, summarise: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
+        return self._rows.reduce(partial(after, self._transform, summarise), merge)
+
+    def whole(self) -> Block:
+        return self._transform(self._rows.whole())
+
+
+def after(transform: Callable[[Block], Block], function: Callable[[Block], T], block: Block) -> T:
+    return function(transform(block))
+
+
+def narrowed(declared: Spec, present: Spec, block: Block) -> Block:
+    """A block of `declared`, with only the terms and covariates that `present` still has."""
+    if present.absent == declared.absent:
+        return block
+    for model, terms in declared.designs.items():
+        rows, stays = (
+            block.models[model],
+            np.array([t in present.terms(model) for t in terms], bool),
+        )
+        by_arm = tuple(each[:, stays[declared.involving_treatment(model)]] for each in rows.by_arm)
+        block = block.with_model(model, design=rows.design[:, stays], by_arm=by_arm)
+    if block.covariates is None:
+        return block
+    lines = np.array([line in present.covariates for line in declared.covariates], bool)
+    return replace(block, covariates=block.covariates[:, lines])

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from securefed.algebra import Array
 from securefed.stats.choices import Choices
-from securefed.stats.options import ESTIMATORS, FITS, Pooling, pooling
+from securefed.stats.cover.settings import Census, Thresholds
+from securefed.stats.options import ESTIMATORS, FAMILIES, FITS, Pooling, pooling
 
 Index: TypeAlias = NDArray[np.intp]
+Level: TypeAlias = tuple[str, str]  # a factor's column, and one of its levels
 INTERCEPT = "Intercept"
 LOCK_VERSION = 2  # of new studies
 
@@ -32,6 +34,10 @@ class Term:
     site_specific: bool = False
     tested: bool = False  # named by `stability`
     involves_treatment: bool = False
+    columns: tuple[str, ...] = ()  # of the data
+    levels: tuple[Level, ...] = ()  # outside which it is zero
+    contrasts: tuple[str, ...] = ()  # the factors among those whose reference level has no term
+    can_be_tested: bool = True  # until the census finds too few sites that estimate it
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,12 @@ class Covariate:
         return self.column if self.level is None else f"{self.column}[{self.level}]"
 
 
+def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tuples(each) for key, each in value.items()}
+    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
+
+
 @dataclass(frozen=True)
 class Spec(Choices):
     treatment: str  # also the name of the treatment's own column among the outcome terms
@@ -54,18 +66,48 @@ class Spec(Choices):
     designs: Mapping[str, tuple[Term, ...]]
     covariates: tuple[Covariate, ...] = ()  # empty without diagnostics
     version: int = LOCK_VERSION  # of the lock, which fixes the rounds
+    event: str | None = None
+    levels: tuple[Level, ...] = ()  # of the factors in terms that are not site-specific, in order
+    absent: tuple[Level, ...] = ()  # those that the census found nobody to have
+    census: Census | None = None  # None under a version 1 lock, and for rows that one party holds
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
         """The inverse of `dataclasses.asdict`, also where tuples have become lists."""
-        plain: dict[str, Any] = {
-            key: tuple(v) if isinstance(v, list) else v for key, v in fields.items()
-        }
         nested: dict[str, Any] = {
-            "designs": {m: tuple(Term(**t) for t in ts) for m, ts in fields["designs"].items()},
+            "designs": {
+                m: tuple(Term(**_tuples(t)) for t in ts) for m, ts in fields["designs"].items()
+            },
             "covariates": tuple(Covariate(**line) for line in fields["covariates"]),
         }
-        return cls(**plain | nested)
+        if census := fields["census"]:
+            cover = census["cover"] and Thresholds(**census["cover"])
+            nested["census"] = Census(**_tuples(census) | {"cover": cover})
+        return cls(**_tuples(fields) | nested)
+
+    @property
+    def cover(self) -> Thresholds | None:
+        return self.census.cover if self.census else None
+
+    def without(self, absent: tuple[Level, ...]) -> Self:
+        """As if these levels had not been declared: the first that is left is the reference."""
+        levels = tuple(level for level in self.levels if level not in absent)
+        references = dict(reversed(levels))
+
+        def stays(term: Term) -> bool:
+            return not any(
+                (column, level) in absent
+                or (column in term.contrasts and references.get(column) == level)
+                for column, level in term.levels
+            )
+
+        return replace(
+            self,
+            designs={model: tuple(filter(stays, terms)) for model, terms in self.designs.items()},
+            covariates=tuple(c for c in self.covariates if (c.column, c.level) not in absent),
+            levels=levels,
+            absent=absent,
+        )
 
     def terms(self, model: str) -> tuple[Term, ...]:
         return self.designs.get(model, ())
@@ -103,6 +145,17 @@ class Spec(Choices):
         """The names of the terms that the sites fit together."""
         terms = () if self.fitted_locally else self.terms(model)
         return tuple(term.name for term in terms if not term.site_specific)
+
+    def summed(self, model: str) -> tuple[Term, ...]:
+        """The terms that have sums of their own in a message: also those that `ivw` averages."""
+        if self.fitted_locally and not (self.effect_is_coefficient and model == "outcome"):
+            return ()
+        return tuple(term for term in self.terms(model) if not term.site_specific)
+
+    def has_own_intercept(self, model: str) -> bool:
+        """So that only contrasts within a site count, as in a stratified model."""
+        own = (self.terms(model)[at].name for at in self.site_specific(model))
+        return INTERCEPT in own or (model == "outcome" and FAMILIES[self.family].is_survival)
 
     def involving_treatment(self, model: str) -> Index:
         return np.flatnonzero([term.involves_treatment for term in self.terms(model)])

@@ -112,6 +112,9 @@ def _disclosure(study: Plan) -> Iterator[str]:
     keys = f", {study.key_bits}-bit keys" * (study.protocol != "envelope")
     yield f"Protocol ({study.protocol}{keys}): {_PROTOCOLS[study.protocol]}"
     yield f"Every party learns ({study.release}): {_RELEASES[study.release]}"
+    if changed := study.cover.model_dump(exclude_defaults=True):
+        limits = ", ".join(f"{rule} = {spell(value)}" for rule, value in changed.items())
+        yield f"Thresholds of pooled cover that differ from the defaults: {limits}"
     if study.precision:
         yield f"Precision: estimates are rounded to {spell(study.precision)} standard errors."
     if study.diagnostics:

@@ -14,8 +14,9 @@ from securefed._files import write_atomically
 from securefed.crypto.identity import Card
 from securefed.errors import StudyError
 from securefed.limits import MAX_SETTINGS_BYTES
+from securefed.stats.cover.settings import fingerprint_of
 from securefed.stats.spec import LOCK_VERSION, Spec
-from securefed.study.compilation import specify
+from securefed.study.compilation import specify, with_census
 from securefed.study.plan import Study
 from securefed.study.roster import Roster
 from securefed.study.schema import fits_version_1, stored_keys
@@ -69,7 +70,7 @@ class Lock:
 
     @cached_property
     def spec(self) -> Spec:
-        return specify(self.study, self.version)
+        return with_census(self.study, specify(self.study, self.version), self.roster)
 
     @classmethod
     def create(cls, study: Study, roster: Roster, cards: Iterable[Card]) -> Self:
@@ -86,8 +87,7 @@ class Lock:
     @property
     def fingerprint(self) -> str:
         """The start of the hash, for every party to compare by phone."""
-        digits = self.digest.hex()
-        return " ".join(digits[at : at + 4] for at in range(0, 32, 4))
+        return fingerprint_of(self.digest.hex())
 
     def to_json(self) -> str:
         return json.dumps(self._content | {"digest": self.digest.hex()}, indent=2) + "\n"

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from securefed.errors import StudyError
 from securefed.study.models import plan_at_site
-from securefed.study.schema import Plan, SiteModels
+from securefed.study.schema import Limits, Plan, SiteModels
 from securefed.study.settings import explain, read_toml
 from securefed.study.text import printable
 from securefed.study.validation import check
@@ -24,7 +24,9 @@ class Study(Plan):
         try:
             super().__init__(**keys)
         except ValidationError as error:
-            message = explain(error, Study.model_fields, SiteModels.model_fields)
+            message = explain(
+                error, Study.model_fields, [*SiteModels.model_fields, *Limits.model_fields]
+            )
             raise StudyError(message) from None
         check(self)
 

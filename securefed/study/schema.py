@@ -11,6 +11,7 @@ from securefed import version_1
 from securefed.errors import StudyError
 from securefed.limits import MAX_SITES
 from securefed.stats.choices import Choices
+from securefed.stats.cover.settings import Thresholds
 from securefed.stats.options import ESTIMANDS, ESTIMATORS, FAMILIES, FITS, VARIANCES
 from securefed.study import values
 from securefed.study.text import quote
@@ -28,6 +29,8 @@ VERSION = 1
 _EMPTY = values.ReadOnly({})
 Family: TypeAlias = Annotated[str, values.one_of(FAMILIES)]
 Link: TypeAlias = Literal["logit", "probit", "log", "identity", "inverse"]
+_Share = Annotated[float, Field(gt=0, le=1)]
+Count = Annotated[int, Field(ge=0)]
 
 
 class SiteModels(SettingsTable):
@@ -39,6 +42,22 @@ class SiteModels(SettingsTable):
     link: Link | None = None
     outcome_learner: Learner | None = None
     propensity_learner: Learner | None = None
+
+
+class Limits(SettingsTable):
+    """The thresholds that a plan's census applies, and that a site's policy demands."""
+
+    min_rows: Count = 10
+    max_parameter_share: _Share = 1 / 3
+    min_cell: Count = 3
+    max_term_share: _Share = 0.9
+    max_leverage: _Share = 0.99
+    max_row_share: _Share = 0.5
+    min_effective_rows: Annotated[float, Field(ge=0)] = 3.0
+    min_cohort_difference: Count = 5
+
+    def thresholds(self) -> Thresholds:
+        return Thresholds(**{name: getattr(self, name) for name in Limits.model_fields})
 
 
 class Plan(SettingsTable):
@@ -75,6 +94,7 @@ class Plan(SettingsTable):
     release: Literal["model", "effect"] = "model"
     precision: Annotated[float, Field(gt=0, le=1, strict=True)] | None = None
     key_bits: Literal[2048, 3072, 4096] = 3072
+    cover: Limits = Limits()
     levels: Mapping[Column, values.LevelList] = _EMPTY
     ranges: Mapping[Column, Interval] = _EMPTY
     sites: Annotated[Mapping[Text, SiteModels], Field(max_length=MAX_SITES)] = _EMPTY

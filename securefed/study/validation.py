@@ -1,7 +1,7 @@
 """Keys that are each valid but contradict one another."""
 
 from securefed.errors import StudyError
-from securefed.limits import MAX_TERMS
+from securefed.limits import MAX_TERMS, MAX_THRESHOLD
 from securefed.stats.options import ESTIMATORS, FAMILIES, objections
 from securefed.study.models import Models, about, entries, plan_at_site
 from securefed.study.schema import MODELS, Plan, choices_of
@@ -38,7 +38,13 @@ def _check_methods(study: Plan) -> None:
     averages = [name for name, each in ESTIMATORS.items() if not each.effect_is_coefficient]
     learners = bool(choices.learned)
     own_models = any(value is not None for site in study.sites.values() for _, value in site)
+    cover = study.cover
+    counts = (cover.min_rows, cover.min_cell, cover.min_effective_rows, cover.min_cohort_difference)
     rules = [
+        (
+            max(*counts, 1 / cover.max_parameter_share, 1 / cover.max_row_share) > MAX_THRESHOLD,
+            f"cover: a threshold cannot ask for more than {MAX_THRESHOLD:,} rows.",
+        ),
         (
             study.link not in family.links,
             f"The {study.family} family takes the link {' or '.join(family.links)}, "

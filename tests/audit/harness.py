@@ -9,11 +9,11 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from securefed import Study
+from securefed import Study, check
 from securefed.audit import ledger
 from securefed.audit.guard import PolicyEnforcer
 from securefed.audit.ledger import Ledger
-from securefed.audit.policy import Policy
+from securefed.audit.policy import DEFAULT
 from securefed.crypto import envelope, keyfile
 from securefed.crypto.fixedpoint import Layout
 from securefed.crypto.identity import Identity
@@ -47,6 +47,12 @@ def plan(**keys):
     return Study(**usual | {"fit": "one-shot", "protocol": "envelope", "key_bits": 2048} | keys)
 
 
+def alone(study, frame):
+    """What a site's rows break by themselves, whether the site or the census then judges it."""
+    found = check(study, frame)
+    return [*found.breaches, *found.referred]
+
+
 class Recorder(MemoryNetwork):
     """`meddle(sender, outgoing)` gives the message that is delivered instead."""
 
@@ -76,8 +82,8 @@ class World:
         store.put(f"lock/{lock.digest.hex()}", lock.to_json().encode())
         if frame is not None:
             study = lock.study.for_site(name)
-            data = prepare(study, frame)
-            enforcer = PolicyEnforcer(policy or Policy(), lock, data, identity, store)
+            data = prepare(study, frame, may_be_empty=True)
+            enforcer = PolicyEnforcer(policy or DEFAULT, lock, data, identity, store)
             role = SiteRole(data, statistics_of(study, data), enforcer)
         return Party(lock, identity, store, role, partial(events.start_worker, name))
 
@@ -103,9 +109,9 @@ class World:
                 dispatcher.close()
         return Run(self, lock, parties, network.messages, refusals, concealed)
 
-    def waive(self, lock, name, rule, reason="agreed"):
+    def waive(self, lock, name, rule, reason="agreed", term=None):
         writer = Ledger(self.store(name), self.identity(name), lock.digest)
-        writer.append("waived", {"rule": rule, "reason": reason})
+        writer.append("waived", {"rule": rule, "reason": reason} | ({"term": term} if term else {}))
 
     def entries(self, name):
         entries, faults = ledger.read(self.store(name), self.identity(name).card)
@@ -200,6 +206,11 @@ class Run:
 
     def answered(self, site):
         return [message.round for message in self.messages(site, "contribution")]
+
+    def sent_sums(self, site):
+        """Whether anything but a census left the site."""
+        sent = (e.details for e in self.world.entries(site) if e.study == self.lock.digest.hex())
+        return any("quantities" in each and "census" not in each["title"] for each in sent)
 
     def numbers(self, site, round_):
         """The site's own copy of what it concealed."""

@@ -13,11 +13,11 @@ from securefed.crypto.summation import ENVELOPE_BITS
 from securefed.federation import arrays
 from securefed.runtime.dispatcher import Events
 from securefed.stats.engine.schedule import outline
-from securefed.study.compilation import specify
 
 from .harness import SITES, finished, frames, plan
 
 NORTH = frames()["north"]
+EVERYONE = np.sort(np.concatenate([frame.x for frame in frames().values()]))
 
 
 def opens_instead(changes):
@@ -35,10 +35,10 @@ def opens_instead(changes):
 def test_an_analyst_cannot_build_a_column_that_singles_out_a_patient(world):
     with pytest.raises(sf.StudyError):
         plan(outcome="y ~ w + I(x.iloc[0])")
-    aimed = plan(outcome=f"y ~ w + I(x > {np.sort(NORTH.x)[-2:].mean():.6f})")
+    aimed = plan(outcome=f"y ~ w + I(x > {EVERYONE[-2:].mean():.6f})")
     run = world.run(world.freeze(aimed))
     assert "min_cell" in str(run.parties["north"].error)
-    assert run.answered("north") == []
+    assert not any(map(run.sent_sums, SITES))
 
     # Nor can it be slipped into a study that the site has approved.
     lock = world.freeze(plan())
@@ -49,18 +49,17 @@ def test_an_analyst_cannot_build_a_column_that_singles_out_a_patient(world):
 
 
 def test_two_terms_cannot_single_out_a_patient_between_them(world):
-    everyone = np.sort(np.concatenate([frame.x for frame in frames().values()]))
     target = NORTH.loc[NORTH.x.abs().idxmin()]
-    at = np.searchsorted(everyone, target.x)
-    terms = [f"I(x > {everyone[at + side : at + side + 2].mean():.9f})" for side in (-1, 0)]
+    at = np.searchsorted(EVERYONE, target.x)
+    terms = [f"I(x > {EVERYONE[at + side : at + side + 2].mean():.9f})" for side in (-1, 0)]
     keys = {"family": "gaussian", "estimator": "mle", "fit": "exact"}
-    lock = world.freeze(plan(outcome=f"z ~ w + {' + '.join(terms)}", **keys))
-    run = world.run(lock)
+    study = plan(outcome=f"z ~ w + {' + '.join(terms)}", **keys)
+    run = world.run(world.freeze(study))
     assert "max_leverage" in str(run.parties["north"].error)
-    assert run.answered("north") == []
+    assert not any(map(run.sent_sums, SITES))
 
     # What the rule prevents.
-    world.waive(lock, "north", "max_leverage")
+    world.waive(lock := world.freeze(study), "north", "max_leverage")
     coefficients = world.run(lock).parties["east"].result.params.to_numpy()
     assert coefficients @ [1, target.w, 1, 0] == pytest.approx(target.z)
 
@@ -71,17 +70,17 @@ def test_two_nearly_equal_cohorts_cannot_be_differenced(world):
     fewer = frames(north=NORTH[1:])
     within = world.run(lock, fewer)
     assert "the data have changed" in str(within.parties["north"].error)
-    assert 3 not in within.answered("north")
+    assert 4 not in within.answered("north")
     across = world.run(world.freeze(plan()), fewer)
     assert "min_cohort_difference" in str(across.parties["north"].error)
-    assert across.answered("north") == []
+    assert not any(map(across.sent_sums, SITES))
 
 
 def test_crafted_coefficients_cannot_put_the_weight_on_one_row(world):
     crafted = opens_instead({"propensity/estimate": np.array([0.0, 12.0])})
     run = world.run(world.freeze(plan()), corrupt=crafted)
     assert "max_row_share" in str(run.parties["north"].error)
-    assert run.answered("north") == [1]
+    assert run.answered("north") == [1, 2]  # the census, and the sums at its own fit
 
 
 def test_a_fit_cannot_be_kept_going_to_collect_more_sums(world):
@@ -89,7 +88,7 @@ def test_a_fit_cannot_be_kept_going_to_collect_more_sums(world):
     endless = opens_instead({"outcome/moving": np.array(True)})
     run = world.run(lock, policies={"north": Policy(max_rounds=8)}, corrupt=endless)
     assert "max_rounds" in str(run.parties["north"].error)
-    assert run.answered("north") == list(range(1, 9))
+    assert run.answered("north") == list(range(1, 10))  # and the census
 
 
 def test_a_site_gets_no_total_from_which_to_subtract_its_own_share(world):
@@ -104,7 +103,7 @@ def test_a_site_gets_no_total_from_which_to_subtract_its_own_share(world):
         opened = [v.ravel() for v in arrays.from_wire(values).values() if v.dtype == float]
         totals = sum(run.numbers(site, message.round) for site in pair)
         seen = np.isclose(totals[:, None], np.concatenate(opened), rtol=1e-6, atol=0).any(axis=1)
-        assert set(totals[seen]) <= {137 + 151}  # the number of patients, which is released
+        assert set(totals[seen]) <= {137 + 151, 2}  # the numbers of patients and of sites
     assert "With two sites" in str(sf.check(lock, NORTH))
 
 
@@ -112,15 +111,15 @@ def test_different_parameters_for_different_sites_yield_only_noise(world):
     lock, parties = world.freeze(plan()), {}
 
     def mislead_north(sender, outgoing):
-        if (outgoing.recipient, outgoing.label) != ("north", "01-opened"):
+        if (outgoing.recipient, outgoing.label) != ("north", "02-opened"):
             return outgoing
         hub = parties["hub"]
-        opened = hub.run_state.history[0] | {"propensity/estimate": np.array([0.1, 0.1])}
-        statement = hub.messages.statement("values", 1, {"values": arrays.to_wire(opened)})
+        opened = hub.run_state.history[1] | {"propensity/estimate": np.array([0.1, 0.1])}
+        statement = hub.messages.statement("values", 2, {"values": arrays.to_wire(opened)})
         return world.rewrite(lock, outgoing, statement=statement)
 
     run = world.run(lock, meddle=mislead_north, corrupt=parties.update)
-    assert all(run.answered(site) == [1, 2] for site in SITES)
+    assert all(run.answered(site) == [1, 2, 3] for site in SITES)
     assert "The total is noise" in str(run.parties["hub"].error)
 
 
@@ -153,7 +152,8 @@ def test_participants_cannot_be_faked_dropped_or_changed(world):
 def test_no_number_sent_has_one_site_as_its_only_contributor(world):
     study = plan(site_specific=["Intercept"])
     run = world.run(world.freeze(study))
-    for number, stage in enumerate(outline(specify(study)), start=1):
+    stages = (stage for stage in outline(run.lock.spec) if not stage.round.is_census)
+    for number, stage in enumerate(stages, start=2):
         assert all("Intercept" not in axis for _, q in stage.round.quantities for axis in q.axes)
         # Padding would leave every other site's entries zero.
         contributors = (np.abs([run.numbers(site, number) for site in SITES]) > 1e-6).sum(axis=0)
@@ -162,8 +162,8 @@ def test_no_number_sent_has_one_site_as_its_only_contributor(world):
     rare = {name: frame.assign(z=0.0) for name, frame in frames().items()}
     rare["north"].loc[:1, "z"] = 1.0
     run = world.run(world.freeze(plan(outcome="y ~ w + z")), rare)
-    assert "rows on which the term 'z' rests (2)" in str(run.parties["north"].error)
-    assert run.answered("north") == []
+    assert "rows on which the term 'z' rests" in str(run.parties["north"].error)
+    assert not any(map(run.sent_sums, SITES))
 
 
 def test_a_refused_step_leaves_nothing_of_the_other_sites_sums(world):
@@ -221,8 +221,8 @@ def test_the_paillier_secret_opens_no_single_site():
     run = finished(protocol="paillier", estimator="ipw-mle")
     holder = run.parties["keys"]
     secret, summation = holder._holder.secret(holder.messages), holder.run_state.summation
-    parts = [m.body["part"] for m in run.messages(kind="contribution") if m.round == 1]
-    count = len(run.numbers("north", 1))
+    parts = [m.body["part"] for m in run.messages(kind="contribution") if m.round == 2]
+    count = len(run.numbers("north", 2))
     assert summation.reveal(summation.add(parts, count), count, secret)[0] == 137 + 151 + 165
     for some in (parts[:1], parts[:2]):
         [first] = secret.decrypt([gmpy2.mpz.from_bytes(summation.add(some, count)[:512])])

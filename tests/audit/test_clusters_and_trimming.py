@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 
 import securefed as sf
-from securefed.audit.leverage import largest_leverage
 from securefed.audit.policy import Policy
 from securefed.data import prepare
+from securefed.stats.site.leverage import largest_leverage
 
-from .harness import World, frames, patients, plan
+from .harness import World, alone, frames, patients, plan
 
 ROWS = patients(1, 300).assign(patient=np.arange(300) % 30)
 WITH_Z = {"outcome": "y ~ w + x + z"}
 
 
 def rules(rows, **keys):
-    return {breach.rule for breach in sf.check(plan(**keys), rows).breaches}
+    return {breach.rule for breach in alone(plan(**keys), rows)}
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_cohorts_that_differ_by_one_cluster_of_many_rows_cannot_be_differenced()
         assert world.run(world.freeze(study), data).parties["north"].result
         fewer = data | {"north": data["north"].query("patient > 0")}
         error = world.run(world.freeze(study), fewer).parties["north"].error
-        assert ("differ by about 1 cluster" in str(error)) == stopped
+        assert ("min_cohort_difference" in str(error)) == stopped
 
 
 def test_trimming_cannot_leave_a_term_resting_on_one_patient():
@@ -72,14 +72,14 @@ def test_trimming_cannot_leave_a_term_resting_on_one_patient():
     study = plan(**WITH_Z, fit="exact")
     world = World()
     assert world.run(world.freeze(study), data).parties["north"].result
-    run = world.run(world.freeze(study.replace(trim=[0.2, 0.8])), data)
+    run = world.run(world.freeze(study.replace(trim=[0.2, 0.8])), data, {"north": Policy()})
     error = run.parties["north"].error
     assert isinstance(error, sf.PolicyError)
     assert "among the rows that `trim` leaves" in str(error) and "'z' rests (1)" in str(error)
     titles = [
         entry.details.get("title") for entry in world.entries("north") if entry.event == "sent"
     ]
-    assert titles[-2:] == ["propensity model", None]  # and then its notice of a stop
+    assert titles[-2:] == ["census after trim", None]  # and then its notice of a stop
 
 
 def test_an_own_effect_is_not_published_from_the_few_rows_that_the_sites_own_fit_keeps():
@@ -90,14 +90,14 @@ def test_an_own_effect_is_not_published_from_the_few_rows_that_the_sites_own_fit
     study = plan(estimator="ipw", trim=[0.45, 0.55])
     world = World()
     assert world.run(world.freeze(study), data).parties["north"].result
-    run = world.run(world.freeze(study), data, {"north": Policy(publish_effect=True)})
+    run = world.run(world.freeze(study), data, {"north": Policy(version=2, publish_effect=True)})
     assert "among the rows that `trim` leaves" in str(run.parties["north"].error)
-    assert not run.messages("north", "contribution")
+    assert not run.sent_sums("north")
 
 
 def test_the_remedy_for_one_heavy_row_is_one_that_the_plan_allows():
     rows = ROWS.assign(k=1 + 999 * (ROWS.index == 0))
-    text = " ".join(map(str, sf.check(plan(estimator="mle", weights="k"), rows).breaches))
+    text = " ".join(map(str, alone(plan(estimator="mle", weights="k"), rows)))
     assert "Check the largest sampling weights" in text and "clip" not in text
 
 

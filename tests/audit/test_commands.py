@@ -51,8 +51,14 @@ def test_check_reports_rows_and_every_declaration(study, export):
         assert all(quantity["values"] is None for quantity in planned["sends"])
 
 
-def test_check_fails_for_a_breach_and_for_data_that_do_not_fit(study, export):
-    stopped = command("check", study, export(NORTH[:8]))
+def test_check_fails_for_a_breach_and_for_data_that_do_not_fit(study, export, world, tmp_path):
+    small = command("check", study, export(NORTH[:8]))
+    assert small.exit_code == 0 and re.search(
+        r"(?s)census will.*- min_rows: 8 complete", small.stdout
+    )
+    two_sites = world.freeze(plan(), ("east", "north"))
+    two_sites.save(tmp_path / "two.lock")
+    stopped = command("check", tmp_path / "two.lock", export(NORTH[:8]))
     assert stopped.exit_code == 1 and "min_rows" in stopped.stderr
     assert "Add patients" in stopped.stdout and "Round 1" in stopped.stdout
     unfit = command("check", study, export(NORTH.drop(columns="x")))
@@ -62,15 +68,16 @@ def test_check_fails_for_a_breach_and_for_data_that_do_not_fit(study, export):
 def test_the_numbers_of_later_rounds_are_at_the_sites_own_fit():
     check = sf.check(plan(estimator="mle", fit="exact"), NORTH, numbers=True)
     hessian = np.linalg.inv(smf.logit("y ~ w + x", NORTH).fit(disp=0).cov_params())
-    for planned in check.rounds[1:]:
+    for planned in check.rounds[3:]:
         values = dict(next(q.values for q in planned.sends if q.name.endswith("hessian")))
         assert values["w, x"] == pytest.approx(hessian[1, 2], rel=1e-4)
     assert re.search(r"151 +headcount/n", str(check))
 
 
-def test_a_site_with_no_fit_of_its_own_sees_round_one_only():
+def test_a_site_with_no_fit_of_its_own_sees_the_first_sums_only():
     check = sf.check(plan(), NORTH.assign(w=1), numbers=True)
-    assert [planned.sends[0].values is not None for planned in check.rounds] == [True, False, False]
+    shown = [planned.title for planned in check.rounds if planned.sends[0].values]
+    assert shown == ["census", "propensity model"]
     assert "No values are shown" in str(check)
 
 
@@ -110,11 +117,11 @@ def test_audit_as_text_json_and_page(tmp_path):
     run = finished(protocol="paillier", estimator="ipw-mle")
     home, page = run.world.home("keys", tmp_path), tmp_path / "audit.html"
     text = command("audit", "--home", home)
-    assert text.exit_code == 0 and "The totals over all sites, in 3 rounds." in text.stdout
+    assert text.exit_code == 0 and "The totals over all sites, in 4 rounds." in text.stdout
     found = json.loads(command("audit", "--home", home, "--json", "--html", page).stdout)
     assert (found["format"], found["version"], found["verified"]) == ("securefed audit", 1, True)
     assert len(found["entries"]) == len(run.world.entries("keys"))
-    assert page.read_text("utf-8").count("Saw the totals over all sites") == 2 * 3
+    assert page.read_text("utf-8").count("Saw the totals over all sites") == 2 * 4
     refused = command("audit", "--home", home, "--html", home / "state.db")
     assert refused.exit_code == 1 and command("audit", "--home", home).exit_code == 0
 

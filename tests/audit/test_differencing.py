@@ -7,6 +7,7 @@ from securefed.audit import differencing
 from securefed.audit.differencing import CohortSketch
 from securefed.audit.policy import Policy
 from securefed.data import prepare
+from securefed.store import Store
 
 from .harness import PASSPHRASE, SITES, finished, frames, patients, plan
 
@@ -64,7 +65,7 @@ def test_unrelated_cohorts_of_one_size_are_seldom_confused():
         CohortSketch("c", SITES, prepare(plan(), patients(n, 60)).sketch()) for n in range(20)
     ]
     pairs = [(one, other) for at, one in enumerate(cohorts) for other in cohorts[:at]]
-    assert sum(any(differencing.judge(Policy(), *pair)) for pair in pairs) <= 2
+    assert sum(any(differencing.judge_rows(Policy(), *pair)) for pair in pairs) <= 2
 
 
 @pytest.mark.parametrize(
@@ -89,7 +90,7 @@ def test_a_roster_that_differs_by_one_site_is_stopped(earlier, home, sites, stop
 def test_the_site_stops_before_joining_and_can_waive(world, rule, sites, north):
     assert world.run(world.freeze(plan())).finished
     lock, data = world.freeze(plan(name="again", **WITH_Z), sites), frames(sites, north=north)
-    run = world.run(lock, data)
+    run = world.run(lock, data, {"north": Policy()})
     assert f"{rule}: " in str(run.parties["north"].error)
     assert "'trial'" in str(run.parties["north"].error)
     assert [message.kind for message in run.messages("north")] == ["halt"]
@@ -122,3 +123,75 @@ def test_the_fingerprint_is_keyed(world):
     world.run(world.freeze(plan()), frames(south=NORTH))
     one, other = ([e for e in world.entries(s) if e.event == "cohort"] for s in ("north", "south"))
     assert one[0].details["fingerprint"] != other[0].details["fingerprint"]
+
+
+FOUR = (*SITES, "west")
+
+
+def test_a_site_that_joins_is_told_and_decides_and_then_both_rosters_go_on(world):
+    assert world.run(first := world.freeze(plan())).finished
+    run = world.run(lock := world.freeze(plan(), FOUR))
+    message = str(run.parties["west"].error)
+    assert "min_roster_difference" in message and first.fingerprint in message
+    assert not run.answered("west")
+    assert not any(isinstance(run.parties[site].error, sf.PolicyError) for site in SITES)
+    world.waive(lock, "west", "min_roster_difference")
+    assert world.run(lock).finished
+    for sites in (SITES, FOUR):
+        assert world.run(world.freeze(plan(**WITH_Z), sites)).finished
+
+
+def test_a_site_that_declines_to_join_leaves_no_trace_at_the_others(world):
+    assert world.run(world.freeze(plan())).finished
+    assert not world.run(world.freeze(plan(), FOUR)).finished
+    assert world.run(world.freeze(plan())).finished
+    assert world.run(world.freeze(plan(), (*FOUR, "isle"))).finished
+
+
+def test_the_others_stop_for_a_site_that_has_left_and_cannot_decide(world):
+    assert world.run(first := world.freeze(plan(), FOUR)).finished
+    message = str(world.run(world.freeze(plan())).parties["north"].error)
+    assert first.fingerprint in message and "the consent of west" in message
+
+
+@pytest.mark.parametrize("protocol", ["envelope", "sealed"])
+@pytest.mark.parametrize(
+    ("lacking", "passes"), [((1, 20, 20), True), ((1, 0, 0), False), ((1, 0, 40), False)]
+)
+def test_a_near_cohort_at_one_site_is_judged_over_all(world, lacking, passes, protocol):
+    assert world.run(first := world.freeze(plan())).finished
+    data = {
+        name: rows.assign(z=rows.z.where(rows.index >= count))
+        for (name, rows), count in zip(frames().items(), lacking, strict=True)
+    }
+    run = world.run(world.freeze(plan(**WITH_Z, protocol=protocol)), data)
+    assert run.finished == passes
+    assert passes or all(first.fingerprint in str(party.error) for party in run.parties.values())
+    assert passes or world.run(world.freeze(plan(**WITH_Z))).finished  # it is not remembered
+
+
+def test_a_column_in_new_units_gives_no_cover(world):
+    assert world.run(world.freeze(plan())).finished
+    data = {name: rows.assign(x=rows.x * 10) for name, rows in frames(north=NORTH[1:]).items()}
+    assert "min_cohort_difference" in str(
+        world.run(world.freeze(plan()), data).parties["hub"].error
+    )
+
+
+def test_a_near_cohort_is_judged_at_the_site_if_another_has_forgotten_the_study(world):
+    assert world.run(world.freeze(plan())).finished
+    remembered, fresh = world.store, Store()
+    world.store = lambda name: fresh if name == "east" else remembered(name)
+    data = {name: rows[1 if name == "north" else 20 :] for name, rows in frames().items()}
+    run = world.run(world.freeze(plan()), data)
+    assert "differ by about 1" in str(run.parties["north"].error) and not run.answered("north")
+
+
+def test_two_studies_cannot_pass_their_censuses_side_by_side(world):
+    stop_after_census = {site: Policy(version=2, max_rounds=0) for site in SITES}
+    one, other, fewer = world.freeze(plan()), world.freeze(plan()), frames(north=NORTH[1:])
+    for lock, data in ((one, None), (other, fewer)):
+        assert world.run(lock, data, stop_after_census).answered("north") == [1]
+    assert world.run(one).finished
+    run = world.run(other, fewer)
+    assert "min_cohort_difference" in str(run.parties["north"].error) and not run.sent_sums("north")

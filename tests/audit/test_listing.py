@@ -42,7 +42,7 @@ def test_check_foretells_the_bytes_sent(keys):
     check = sf.check(run.lock, frames()["north"], site="north", numbers=True)
     sent = run.messages("north", "contribution")
     assert all(set(m.body) == {"part", "head", "receipt"} for m in sent)
-    stages = iter(check.rounds)
+    stages = (stage for stage in check.rounds if "lone rows" not in stage.title)
     stage = next(stages)
     for message, opened in zip(sent, opened_on_the_wire(run), strict=True):
         names = {"/".join(name.split("/")[:2]) for name in opened}
@@ -104,14 +104,16 @@ def test_an_undeclared_quantity_cannot_be_sent(world, monkeypatch, extra):
     )
     with pytest.raises(UndeclaredError):
         world.run(world.freeze(plan()))
-    assert not [key for site in frames() for key in world.state(site) if "/contribution/" in key]
+    assert not [
+        key for site in frames() for key in world.state(site) if "/002/contribution/" in key
+    ]
 
 
 def test_an_undeclared_opening_cannot_be_made(world, monkeypatch):
     monkeypatch.setattr(SampleSize, "combine", lambda _, sums, c: c.open("events", sums["events"]))
     with pytest.raises(UndeclaredError, match="events"):
         world.run(world.freeze(plan()))
-    assert not [key for key in world.state("hub") if "/opened/" in key]
+    assert not [key for key in world.state("hub") if "/002/opened/" in key]
 
 
 def test_a_site_refuses_an_undeclared_opening(world):
@@ -183,18 +185,20 @@ def test_coefficients_of_the_wrong_shape_stop_a_site_in_words(world):
     def misshape(parties):
         sign = parties["hub"].run_state.sign_opened
         wrong = {"propensity/estimate": np.zeros(7)}
-        parties["hub"].run_state.sign_opened = lambda opened: sign(opened | wrong)
+        parties["hub"].run_state.sign_opened = lambda opened: sign(
+            {name: wrong.get(name, value) for name, value in opened.items()}
+        )
 
     run = world.run(world.freeze(plan()), corrupt=misshape)
     assert "cannot be computed from what hub opened" in str(run.parties["north"].error)
-    assert run.answered("north") == [1] and run.messages("north", "halt")
+    assert run.answered("north") == [1, 2] and run.messages("north", "halt")
 
 
 def test_what_two_sites_can_work_out_exactly_is_said(world):
     lock = world.freeze(plan(fit="ivw", estimator="mle", diagnostics=True), ("east", "north"))
     run = world.run(lock)
-    total = np.linalg.inv(opened_on_the_wire(run)[0]["ivw/covariance"])[np.triu_indices(3)]
-    np.testing.assert_allclose(total - run.numbers("east", 1)[3:9], run.numbers("north", 1)[3:9])
+    total = np.linalg.inv(opened_on_the_wire(run)[1]["ivw/covariance"])[np.triu_indices(3)]
+    np.testing.assert_allclose(total - run.numbers("east", 2)[3:9], run.numbers("north", 2)[3:9])
     said = sf.check(lock, frames()["north"]).exposure
     assert "every party can work the totals out" in said.totals
     assert "exactly its own coefficients and their covariance; its baseline" in said.two_sites

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 import securefed as sf
-from securefed.audit.leverage import largest_leverage
-from securefed.audit.policy import RULES, TEMPLATE, Policy
+from securefed.audit.policy import DEFAULT, RULES, TEMPLATE, Policy
 from securefed.data import prepare
+from securefed.stats.site.leverage import largest_leverage
 
-from .harness import PASSPHRASE, SITES, frames, patients, plan
+from .harness import PASSPHRASE, SITES, alone, frames, patients, plan
 
 NORTH = frames()["north"]
 OUTLIER = NORTH.assign(x=np.r_[500.0, NORTH.x[1:]])
@@ -18,15 +18,17 @@ TWO_EVENTS = NORTH.assign(y=np.r_[1, 1, np.zeros(len(NORTH) - 2, int)])
 NINE = pd.DataFrame({"y": [0, 1, 1] * 3, "w": [0, 1] * 4 + [0], "x": NORTH.x[:9]})
 WIDE = {"outcome": "y ~ w + x + z + I(x**2) + I(z**2) + x:z", "estimator": "mle"}
 # For each rule: the study, north's data and policy, and the rounds that north still answers.
+# The policies are of version 1, so north judges its own rows.
 CASES = {
     "min_rows": ({"fit": "exact"}, NINE, {}, []),
     "max_parameter_share": (WIDE, NORTH[:20], {}, []),
     "min_cell": ({"estimator": "ipw"}, TWO_EVENTS, {}, []),
     "max_term_share": ({}, OUTLIER, {"max_row_share": 1, "min_effective_rows": 0}, []),
     "max_leverage": ({}, NORTH, {"max_leverage": 0.01}, []),
-    "max_row_share": ({}, NORTH, {"max_row_share": 0.001}, []),
-    "min_effective_rows": ({}, NORTH, {"min_effective_rows": 1000}, []),
-    "max_rounds": ({}, NORTH, {"max_rounds": 2}, [1, 2]),
+    "max_row_share": ({}, NORTH, {"max_row_share": 0.001}, [1]),
+    "min_effective_rows": ({}, NORTH, {"min_effective_rows": 1000}, [1]),
+    "max_rounds": ({}, NORTH, {"max_rounds": 2}, [1, 2, 3]),
+    "min_precision": ({"precision": 0.001}, NORTH, {"min_precision": 0.01}, []),
     "min_sites": ({}, NORTH, {"min_sites": 4}, []),
     "protocols": ({}, NORTH, {"protocols": ("sealed",)}, []),
     "columns": ({}, NORTH, {"columns": ("y", "w")}, []),
@@ -38,7 +40,7 @@ def test_every_rule_has_a_case_and_a_line_in_the_template():
     shown = tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", TEMPLATE))
     assert shown.keys() == Policy.model_fields.keys()
     assert shown.pop("max_parameter_share") == pytest.approx(1 / 3, abs=1e-4)
-    assert Policy(**shown | {"columns": None}) == Policy()
+    assert Policy(**shown | {"columns": None}) == DEFAULT
 
 
 @pytest.mark.parametrize("rule", CASES)
@@ -67,7 +69,7 @@ def test_check_foretells_a_stop_and_approval_does_not_lift_it(world, tmp_path, r
     (home / "policy.toml").write_text("\n".join(lines), encoding="utf-8")
     assert [breach.rule for breach in sf.check(lock, frame, home=home).breaches] == [rule]
 
-    if rule != "max_rounds":  # which takes a whole study to reach
+    if not CASES[rule][3]:  # the others take a census to reach
         party = {"home": home, "via": tmp_path / "post", "passphrase": PASSPHRASE}
         with pytest.raises(sf.PolicyError, match=rule):
             _as_far_as_round_one(world, lock, frame, party, tmp_path)
@@ -88,18 +90,18 @@ def _as_far_as_round_one(world, lock, frame, party, tmp_path):
 
 def test_the_limits_themselves_pass():
     ten = pd.concat([NINE, NINE[:1].assign(x=0.5)])
-    assert sf.check(plan(), ten).passes
+    assert not alone(plan(), ten)
     three_events = NORTH.assign(y=np.r_[1, 1, 1, np.zeros(len(NORTH) - 3, int)])
-    assert sf.check(plan(estimator="ipw"), three_events).passes
-    assert sf.check(plan(**WIDE), NORTH[:21]).passes
+    assert not alone(plan(estimator="ipw"), three_events)
+    assert not alone(plan(**WIDE), NORTH[:21])
 
 
 def test_a_level_of_one_row_takes_one_waiver_and_an_absent_level_none():
     study = plan(outcome="y ~ w + ward", levels={"ward": ["a", "b", "c"]})
     frame = NORTH.assign(ward=np.resize(["a", "b"], len(NORTH)))
-    assert sf.check(study, frame).passes
+    assert not alone(study, frame)
     frame.loc[0, "ward"] = "c"
-    assert [breach.rule for breach in sf.check(study, frame).breaches] == ["min_cell"]
+    assert [breach.rule for breach in alone(study, frame)] == ["min_cell"]
 
 
 @pytest.mark.parametrize(
@@ -109,8 +111,9 @@ def test_a_level_of_one_row_takes_one_waiver_and_an_absent_level_none():
         ("min_rows = -1", "min_rows should"),
         ("max_row_share = nan", "max_row_share should"),
         ("protocols = ['plain']", "protocols cannot be 'plain'"),
+        ("cover = 'polled'", "Did you mean 'pooled'"),
         ("min_rows: 5", "not valid TOML"),
-        ("version = 2", "version cannot be"),
+        ("version = 3", "version cannot be"),
     ],
 )
 def test_a_faulty_policy_file_is_refused_not_ignored(world, tmp_path, text, message):
@@ -121,12 +124,12 @@ def test_a_faulty_policy_file_is_refused_not_ignored(world, tmp_path, text, mess
 
 
 def test_simulate_warns_instead_of_stopping():
-    result = sf.simulate(plan(), dict(zip(SITES, [patients(7), NINE, patients(8)], strict=True)))
+    result = sf.simulate(plan(), {"east": patients(7), "north": NINE})
     [warning] = [warning for warning in result.warnings if "policy" in warning]
     assert "north" in warning and "min_rows, min_effective_rows. `securefed check`" in warning
     assert "If the coordinator and some sites" in " ".join(result.revealed)
 
-    result = sf.simulate(plan(estimator="ipw"), frames(north=TWO_EVENTS))
+    result = sf.simulate(plan(estimator="ipw"), frames(SITES[:2], north=TWO_EVENTS))
     [warning] = [warning for warning in result.warnings if "policy" in warning]
     assert "min_cell (too few rows" in warning
 

@@ -100,13 +100,13 @@ def test_a_shortened_ledger_under_an_older_head(run, state, failing):
 
 
 def test_the_same_with_the_later_messages_removed(run, state, failing):
-    later = [key for key in keys(state, "/out/") if "/003/" in key]
-    assert failing(without(cut(run, state, before_round(run, 3)), *later)) == {"receipts"}
+    later = [key for key in keys(state, "/out/") if "/004/" in key]
+    assert failing(without(cut(run, state, before_round(run, 4)), *later)) == {"receipts"}
 
 
 @pytest.mark.parametrize("messages", ["*_hub_to_north_*", "*_north_to_hub_*"])
 def test_a_home_rolled_back_as_a_whole_shows_in_the_folder(run, state, tmp_path, messages):
-    older = without(cut(run, state, before_round(run, 3)), "/003/")
+    older = without(cut(run, state, before_round(run, 4)), "/004/")
     home, share = run.world.home("north", tmp_path, older), run.folder(tmp_path / "share")
     assert sf.read_audit(home).verified  # from inside, it is a study under way
     for file in set(share.iterdir()) - set(share.glob(messages)):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from securefed.data import Cluster, prepare, prepare_all
 from securefed.errors import DataError, SetupError
+from securefed.stats.cell_counts import Cell
 
 
 @pytest.fixture
@@ -45,7 +46,9 @@ def assert_same(site, expected):
     assert_allclose(site.rows.reduce(products, operator.add), x.T @ x, rtol=1e-12)
     assert_array_equal(site.rows.whole().models["outcome"].design, x)
     assert site.cell_counts().term_shares == pytest.approx(expected.cell_counts().term_shares)
-    assert site.cell_counts().cells["treated rows"] == expected.cell_counts().cells["treated rows"]
+    assert site.cell_counts().term_sides == expected.cell_counts().term_sides
+    treated = Cell("treated rows", "aspirin")
+    assert site.cell_counts().cells[treated] == expected.cell_counts().cells[treated]
     assert_array_equal(site.sketch()["city"], expected.sketch()["city"])
 
 

@@ -129,11 +129,16 @@ def test_the_census_counts_what_a_policy_judges(cohort, study):
     frame.loc[[11, 4500], "cost"] += [3, 4]
     cell_counts = prepare(study, frame).cell_counts()
     assert (cell_counts.rows, cell_counts.parameters) == (6000, 7)
-    assert cell_counts.cells["treated rows"] == frame.aspirin.sum()
-    assert cell_counts.cells["rows without the outcome"] == (frame.died == 0).sum()
-    assert cell_counts.cells["level 'M' of sex"] == (frame.sex == "M").sum()
-    assert cell_counts.cells["level 'Zürich' of city"] == 0
-    assert cell_counts.cells["rows on which the term 'cost' rests"] == 2
+    cells = {cell.words: count for cell, count in cell_counts.cells.items()}
+    assert cell_counts.term_sides["sex[T.M]"] == (
+        (frame.sex == "M").sum(),
+        (frame.sex != "M").sum(),
+    )
+    assert cells["treated rows"] == frame.aspirin.sum()
+    assert cells["rows without the outcome"] == (frame.died == 0).sum()
+    assert cells["level 'M' of sex"] == (frame.sex == "M").sum()
+    assert cells["level 'Zürich' of city"] == 0
+    assert cells["rows on which the term 'cost' rests"] == 2
     squares = (frame.age - frame.age.mean()) ** 2
     assert cell_counts.term_shares["age"] == pytest.approx(squares.max() / squares.sum())
     assert cell_counts.term_shares["cost"] == pytest.approx(16 / 25)

@@ -53,8 +53,8 @@ def test_the_files_that_are_named_are_enough_and_as_many_as_documented(rehearse,
     assert_like_simulate(study, results.values())
     others = len(study.parties) - 1
     a_round = 2 + others + 2 * len(offices)
-    assert results["hub"].rounds == 2
-    assert carried == {"00": others, "01": others + a_round, "02": a_round + others}
+    assert results["hub"].rounds == 3
+    assert carried == {"00": others, "01": others + a_round, "02": a_round, "03": a_round + others}
 
 
 def test_a_finished_study_gives_its_result_again_with_or_without_its_data(rehearse):
@@ -142,7 +142,7 @@ def test_once_over_sockets_and_a_coordinator_that_serves_the_result_later(rehear
     lines = []
     with ThreadPoolExecutor(2) as pool:
         hub = pool.submit(play, study, "hub", [study.url, study.share], progress=lines.append)
-        while sf.status(home=study.home("south"))[0].round < 2:
+        while sf.status(home=study.home("south"))[0].round < 3:
             play(study, "north", study.url, once=True)
             play(study, "south", study.share, once=True)
         # North may or may not have stayed for the result, but south has not.

@@ -10,7 +10,7 @@ from benchmarks.rehearsal import PLAN, SITES, patients
 from securefed.algebra import PlainAlgebra
 from securefed.audit import ledger
 from securefed.audit.guard import PolicyEnforcer
-from securefed.audit.policy import Policy
+from securefed.audit.policy import DEFAULT
 from securefed.crypto import envelope, fixedpoint
 from securefed.crypto.envelope import Message
 from securefed.crypto.identity import Identity
@@ -87,7 +87,7 @@ class Bench:
         holders = [*(card[name] for name in offices), None, None][:2]
         self.lock = lock_for(self.study, [card[site] for site in sites], card["hub"], *holders)
         self.data = {site: patients(site) for site in sites}
-        self.policies = dict.fromkeys(sites, Policy())
+        self.policies = dict.fromkeys(sites, DEFAULT)
         self.stores = {name: Store() for name in self.identities}
         self.parties, self.workers = {}, {name: [] for name in self.identities}
         self.flying, self.events = deque(), deque()

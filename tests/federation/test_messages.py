@@ -111,16 +111,18 @@ def test_a_replayed_message_cannot_stand_for_a_later_round():
     assert not bench.sent("03-contribution")
 
 
-def tampered_opening(bench, recipient, change):
-    """Put the coordinator's own signature on other values for round 1."""
-    [outgoing] = bench.sent("01-opened", recipient=recipient)
+def tampered_opening(bench, recipient, change, number=1):
+    """Put the coordinator's own signature on other values for a round."""
+    [outgoing] = bench.sent(f"{number:02d}-opened", recipient=recipient)
     bench.flying.remove(("hub", outgoing))
     messages = bench["hub"].messages
-    values = messages.verified(bench.read(outgoing).body["statement"], "values", 1, None).body[
+    values = messages.verified(bench.read(outgoing).body["statement"], "values", number, None).body[
         "values"
     ]
-    statement = messages.statement("values", 1, {"values": change(values)})
-    bench[recipient].receive(bench.write("opened", 1, "hub", recipient, {"statement": statement}))
+    statement = messages.statement("values", number, {"values": change(values)})
+    bench[recipient].receive(
+        bench.write("opened", number, "hub", recipient, {"statement": statement})
+    )
     bench.step(recipient)
 
 
@@ -132,12 +134,12 @@ def test_sites_that_were_told_different_things_add_up_to_noise():
         }
         return arrays.to_wire(nudged)
 
-    bench = Bench().start().run(until="01-opened")
-    tampered_opening(bench, "west", nudge)
+    bench = Bench().start().run(until="02-opened")
+    tampered_opening(bench, "west", nudge, 2)
     bench.run()
-    assert len(bench.sent("02-contribution")) == 3
+    assert len(bench.sent("03-contribution")) == 3
     assert isinstance(bench["hub"].error, ProtocolError)
-    assert not bench.sent("02-opened")
+    assert not bench.sent("03-opened")
     assert all("hub stopped" in str(bench[site].error) for site in SITES)
 
 
@@ -195,12 +197,12 @@ def test_a_published_effect_reaches_everyone():
 
 
 def test_a_fault_after_the_last_round_is_still_announced():
-    bench = Bench().start().run(until="01-contribution")
-    [outgoing] = bench.sent("01-contribution", "south")
+    bench = Bench().start().run(until="02-contribution")
+    [outgoing] = bench.sent("02-contribution", "south")
     bench.flying.remove(("south", outgoing))
     published = bench["south"].messages.statement("effect", 1, {"estimate": 1.0, "se": -1.0})
     body = bench.read(outgoing).body | {"published": published}
-    bench["hub"].receive(bench.write("contribution", 1, "south", "hub", body))
+    bench["hub"].receive(bench.write("contribution", 2, "south", "hub", body))
     bench.run()
     assert "south published is unusable" in str(bench["hub"].error)
     assert "hub stopped" in str(bench["north"].error)

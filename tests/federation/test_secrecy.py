@@ -22,7 +22,7 @@ def finished(protocol):
 
 
 def numbers_of(bench, site):
-    return np.frombuffer(bench[site].messages.kept("numbers/1"), ">f8").astype(float)
+    return np.frombuffer(bench[site].messages.kept("numbers/2"), ">f8").astype(float)
 
 
 def integers_of(bench, site):
@@ -30,7 +30,7 @@ def integers_of(bench, site):
         numbers_of(bench, site),
         MaskKey.from_bytes(bench[site].messages.kept("mask key")),
     )
-    randomness = key.private_stream("noise 1", 32 * len(numbers))
+    randomness = key.private_stream("noise 2", 32 * len(numbers))
     noise = noise_for(numbers, np.zeros(len(numbers), bool), randomness)
     return [one + other for one, other in zip(fixedpoint.encode(numbers), noise, strict=True)]
 
@@ -64,7 +64,7 @@ def test_the_paillier_secret_opens_the_sum_of_all_sites_and_no_smaller_one():
     bench = finished("paillier")
     secret = SecretKey.from_bytes(bench["keeper"].messages.kept("paillier secret"))
     summation, count = bench["hub"].run_state.summation, len(numbers_of(bench, "north"))
-    parts = {s: bench.read(*bench.sent("01-contribution", s)).body["part"] for s in SITES}
+    parts = {s: bench.read(*bench.sent("02-contribution", s)).body["part"] for s in SITES}
     layout = fixedpoint.Layout(2048, fixedpoint.SLOT_BITS)
     for size in (1, 2, 3):
         for sites in combinations(SITES, size):
@@ -93,7 +93,7 @@ def test_no_secret_is_in_a_store_or_a_repr():
     for name, kept in (
         ("keeper", "paillier secret"),
         ("north", "mask key"),
-        ("north", "numbers/1"),
+        ("north", "numbers/2"),
     ):
         party = bench[name]
         secret = party.messages.kept(kept)[-32:]

@@ -41,13 +41,14 @@ def test_a_stale_key_holder_or_witness_is_replaced(protocol):
 
 def test_a_halt_in_an_earlier_run_stops_nobody():
     bench = after_an_earlier_run("envelope", Policy(max_rounds=1))
-    assert bench.sent("02-halt") and bench.sent("02-halted")
+    assert bench.sent("03-halt") and bench.sent("03-halted")
     for name in ("north", "hub", "west", "south"):
         bench.start(name).run()
     bench.assert_finished()
 
 
 def test_round_one_is_answered_again_with_the_same_numbers_and_other_masks(monkeypatch):
+    monkeypatch.setattr("securefed.study.lock.LOCK_VERSION", 1)  # whose round 1 is no census
     bench = after_an_earlier_run("envelope")
     earlier = len(bench.sent("01-contribution", "north"))
     bench.start("hub", "north").run()
@@ -63,7 +64,8 @@ def test_round_one_is_answered_again_with_the_same_numbers_and_other_masks(monke
     assert bench["north"].run_state.context == frame(bench.lock.digest, second.run)
 
 
-def test_an_effect_published_before_a_restart_stays_in_the_audit():
+def test_an_effect_published_before_a_restart_stays_in_the_audit(monkeypatch):
+    monkeypatch.setattr("securefed.study.lock.LOCK_VERSION", 1)  # which publishes in round 1
     bench = Bench()
     bench.policies["north"] = Policy(publish_effect=True)
     bench.start().run(until="01-contribution").flying.clear()

@@ -76,7 +76,7 @@ def test_separation_and_an_empty_arm_at_single_sites():
     frames["s2"] = frames["s2"].query("w == 0")
     assert_pooled(plan(), frames)
     one_shot = sf.simulate(plan(fit="one-shot"), frames)
-    assert one_shot.estimates.findings == ("far_from_pooled",)
+    assert one_shot.estimates.findings == ("two_contributors", "far_from_pooled")
 
 
 def test_sites_so_small_that_every_one_is_separated():
@@ -121,9 +121,9 @@ def test_a_term_that_is_constant_within_sites_cannot_join_site_intercepts():
         sf.simulate(plan(outcome=OUTCOME + " + beds", site_specific=["Intercept"]), frames)
 
 
-def test_a_level_that_nobody_has_is_named():
-    with pytest.raises(sf.ModelError, match=r"sex\[T.X\]"):
-        sf.simulate(plan(levels={"sex": ["F", "M", "X"]}), cohort())
+def test_a_term_that_is_zero_for_everybody_is_named():
+    with pytest.raises(sf.ModelError, match=r"I\(age > 200\)"):
+        sf.simulate(plan(outcome=OUTCOME + " + I(age > 200)"), cohort())
 
 
 @pytest.mark.parametrize("fit", ["exact", "one-shot"])

@@ -76,7 +76,7 @@ def test_one_shot_equals_padded_hessian_weighting(own, variance):
     assert_matches(found, expected, study)
 
 
-def test_a_message_has_the_same_size_with_2_sites_and_with_50(monkeypatch):
+def test_a_message_has_the_same_size_with_3_sites_and_with_50(monkeypatch):
     from securefed.crypto.summation import Summation
 
     conceal, sizes = Summation.conceal, []
@@ -88,10 +88,10 @@ def test_a_message_has_the_same_size_with_2_sites_and_with_50(monkeypatch):
     monkeypatch.setattr(Summation, "conceal", recording)
     study = plan(estimator="mle", fit="one-shot", site_specific=["Intercept", "age"])
     seen = []
-    for count in (2, 50):
+    for count in (3, 50):
         sf.simulate(study, cohort(sizes=(80,) * count))
         seen.append((sizes[0], sizes[-1]))
-        assert len(sizes) == 2 * count
+        assert len(sizes) == 3 * count
         sizes.clear()
     assert seen[0] == seen[1]
 

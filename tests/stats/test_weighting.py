@@ -185,7 +185,7 @@ def test_a_site_whose_rows_are_all_trimmed_adds_nothing_to_the_effect(keys):
     study = plan(**keys, known_propensity="e", trim=[0.1, 0.9], site_specific=["Intercept"])
     result = sf.simulate(study, frames)
     assert_same(result.estimates, estimates(study, {n: frames[n] for n in ("s0", "s1")}))
-    assert any(text.startswith("s2") and "min_rows" in text for text in result.warnings)
+    assert "two_contributors" in result.to_dict()["warning_codes"]
 
 
 @pytest.mark.parametrize("fit", ["exact", "one-shot", "ivw"])

@@ -9,15 +9,22 @@ import numpy as np
 from securefed.algebra import Array
 from securefed.data.design.blocks import Design
 from securefed.data.stores import Chunk, ChunkStore
-from securefed.stats.cell_counts import CellCounts
+from securefed.stats.cell_counts import (
+    Cell,
+    CellCounts,
+    arm_cells,
+    level_cell,
+    outcome_cells,
+    term_cell,
+)
 from securefed.stats.engine.units import OverUnits, count_units
 from securefed.stats.rows import Block, Rows
-from securefed.study.text import quote
+from securefed.study.schema import MODELS
 
 # The commonest value of a column is taken from this many evenly spaced rows, or up to twice as
 # many. That cannot miss it when fewer than half this number differ from it: the case that matters.
 _SAMPLE_ROWS = 2048
-_ALL = "all"
+_ALL = Cell("rows", "")
 
 
 def count_cells(store: ChunkStore, design: Design, rows: Rows, n: int) -> CellCounts:
@@ -27,27 +34,32 @@ def count_cells(store: ChunkStore, design: Design, rows: Rows, n: int) -> CellCo
     units, shares = cells.pop(_ALL), {}
     for name, (count, share) in _term_supports(store, design, rows, n).items():
         if count:
-            cells[f"rows on which the term {quote(name)} rests"], shares[name] = count, share
-    return CellCounts(units, max(map(len, design.layouts.values())), cells, shares)
+            cells[term_cell(name)], shares[name] = count, share
+    sides = rows.reduce(_count_sides, operator.add).value().astype(int).reshape(2, -1).T.tolist()
+    by_term = {
+        term.name: (pair[0], pair[1]) for term, pair in zip(design.terms, sides, strict=True)
+    }
+    return CellCounts(units, max(map(len, design.layouts.values())), cells, shares, by_term)
 
 
-def _count_classes(design: Design, chunk: Chunk) -> tuple[list[str], OverUnits[Array]]:
+def _count_sides(block: Block) -> OverUnits[Array]:
+    flags = [block.models[model].design != value for value in (0, 1) for model in MODELS]
+    return count_units(np.hstack(flags), block.cluster)
+
+
+def _count_classes(design: Design, chunk: Chunk) -> tuple[list[Cell], OverUnits[Array]]:
     columns = design.columns(chunk)
     treated = columns[design.treatment] == 1
-    flags = {_ALL: np.ones_like(treated), "treated rows": treated, "untreated rows": ~treated}
-    if design.event:
-        events = columns[design.event] == 1
-        flags |= {"rows with the event": events, "censored rows": ~events}
-    elif design.family.is_binary:
-        events = design.outcome(columns) != 0
-        flags |= {"rows with the outcome": events, "rows without the outcome": ~events}
-    elif design.family.has_events:
-        flags["rows with a non-zero outcome"] = design.outcome(columns) != 0
+    events = columns[design.event] == 1 if design.event else design.outcome(columns) != 0
+    outcome = design.event or design.response.column or design.response.name
+    flags = {_ALL: np.ones_like(treated)}
+    flags |= zip(arm_cells(design.treatment), (treated, ~treated), strict=True)
+    flags |= zip(outcome_cells(design.family, outcome), (events, ~events), strict=False)
     for name, values in columns.items():
         # Each level of the cluster column is one cluster; a term in it is judged as a term.
         if name in design.levels and name not in design.binary and name != design.cluster:
             for index, level in enumerate(design.levels[name]):
-                flags[f"level {level!r} of {name}"] = values == index
+                flags[level_cell(name, level)] = values == index
     return list(flags), count_units(np.array(list(flags.values())).T, design.clusters(columns))
 
 

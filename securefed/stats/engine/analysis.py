@@ -8,14 +8,19 @@ from collections.abc import Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from securefed.algebra import PlainAlgebra
-from securefed.errors import ModelError
+from securefed.errors import ModelError, PolicyError
+from securefed.stats.cover.shortfalls import Shortfall, advice, refusal
+from securefed.stats.cover.weights import concentrated
 from securefed.stats.engine.rounds import Opened, Round, Step
 from securefed.stats.engine.schedule import (
     IterativeFit,
     Known,
     ModelFit,
+    Phase,
     Section,
+    census,
     conclusion,
+    round_of,
     schedule,
     title_of,
 )
@@ -36,12 +41,16 @@ class Analysis:
     """One study's rounds: `round` until it is None, and then `estimates` or `failure`."""
 
     def __init__(self, spec: Spec) -> None:
-        self.spec = spec
+        self.planned = spec
+        self.spec = spec  # without what the census drops
         self.number = 1
         self.estimates: Estimates | None = None
-        self.failure: ModelError | None = None
+        self.failure: ModelError | PolicyError | None = None
+        self.census_rounds = 0  # so far, the present one included
+        self.first_after_census = 1
         self.coefficients = Coefficients()
         self._first_round: Opened = {}
+        self._last_round: Opened = {}
         self._fields: dict[str, Any] = {}
         self._rounds = self._run()
         self.round: Round | None = next(self._rounds)
@@ -54,22 +63,55 @@ class Analysis:
             self.number += 1
         except StopIteration:
             self.estimates = Estimates(rounds=self.number, **self._fields)
-        except ModelError as failure:
+        except (ModelError, PolicyError) as failure:
             self.failure = failure
 
     @property
     def _known(self) -> Known:
-        return Known(self.coefficients, self._first_round)
+        return Known(self.coefficients, self._first_round, self._last_round)
+
+    @property
+    def sites_with_rows(self) -> int | None:
+        """Once the census has found that not all have."""
+        return self._fields.get("sites_with_rows")
+
+    def _judge(self, shortfalls: Sequence[Shortfall]) -> None:
+        advises = self.spec.census and self.spec.census.advises
+        if shortfalls and (not advises or any(each.voids_answer for each in shortfalls)):
+            raise refusal(shortfalls)
+        self._add({"warnings": tuple(map(advice, shortfalls))})
+
+    def _census(self, phase: Phase) -> _Rounds[None]:
+        if not (sections := phase.sections(self.spec, self._known)):
+            return
+        self.census_rounds += 1
+        self.first_after_census += not self._first_round
+        self._last_round = yield round_of(self.spec, phase.title, sections, is_census=True)
+        shortfalls: list[Shortfall] = []
+        for section in sections:
+            fields = dict(section.read(self._last_round))
+            self.spec = fields.pop("spec", self.spec)
+            shortfalls += fields.pop("shortfalls", ())
+            self._add(fields)
+        self._judge(shortfalls)
 
     def _add(self, fields: Mapping[str, Any]) -> None:
         """Several sections may each add to one tuple, as of tests or of findings."""
         for name, value in fields.items():
-            self._fields[name] = self._fields[name] + value if name in self._fields else value
+            self._fields[name] = (
+                tuple(dict.fromkeys(self._fields[name] + value)) if name in self._fields else value
+            )
 
     def _ask(
-        self, title: str, sections: Sequence[Section], steps: Sequence[Step]
+        self,
+        title: str,
+        sections: Sequence[Section],
+        steps: Sequence[Step],
+        can_retreat: bool = False,
     ) -> _Rounds[Opened]:
-        opened = yield Round(title, (*sections, *steps))
+        opened = yield round_of(self.spec, title, [*sections, *steps])
+        if not can_retreat:
+            self._judge(concentrated(self.spec, opened))
         self._first_round = self._first_round or opened
         for section in sections:
             self._add(section.read(opened))
@@ -78,7 +120,9 @@ class Analysis:
     def _fit(self, fits: Sequence[ModelFit], sections: Sequence[Section]) -> _Rounds[None]:
         while active := [fit for fit in fits if fit.step]:
             steps = [fit.step for fit in active if fit.step]
-            opened = yield from self._ask(title_of([fit.model for fit in active]), sections, steps)
+            can_retreat = all(isinstance(fit, IterativeFit) and fit.can_retreat for fit in active)
+            title = title_of([fit.model for fit in active])
+            opened = yield from self._ask(title, sections, steps, can_retreat)
             sections = ()
             for fit in active:
                 fit.read(opened)
@@ -103,9 +147,13 @@ class Analysis:
 
     def _run(self) -> _Rounds[None]:
         last = None
+        for phase in census():
+            yield from self._census(phase)
         for phase in schedule(self.spec):
             sections = phase.sections(self.spec, self._known)
-            if fits := phase.fits(self.spec, self._known):
+            if phase.is_census:
+                yield from self._census(phase)
+            elif fits := phase.fits(self.spec, self._known):
                 yield from self._fit(fits, sections)
                 last = fits[-1]
             elif phase.concludes:

@@ -20,7 +20,7 @@ AVERAGE = "average"
 class Evaluated(NamedTuple):
     psi: Array  # a row for each row of the data, a column for each equation
     bread: Mapping[str, Array]  # −Σ∂ψ/∂θ, for each block on whose parameters ψ depends
-    spreads: tuple[OverUnits[Spread], ...] = ()  # of the weights that these sums rest on
+    spread: OverUnits[Spread] | None = None  # of the weights that these sums rest on
 
 
 class Equation(Protocol):

@@ -15,11 +15,13 @@ from numpy.typing import NDArray
 
 from securefed.algebra import Algebra, Array, Bits, Value
 from securefed.stats.cell_counts import Basis, Refusal
+from securefed.stats.spec import Level
 
 if TYPE_CHECKING:
     from securefed.stats.site.local_models import Site
 
 Opened: TypeAlias = dict[str, NDArray[Any]]
+CONCENTRATED = "concentrated"  # the status by which a step finds its weights on too few rows
 
 
 class UndeclaredError(RuntimeError):
@@ -34,6 +36,7 @@ class Quantity:
     meaning: str
     axes: tuple[tuple[str, ...], ...] = ()
     symmetric: bool = False
+    repeatable: bool = True  # from the rows alone, without the site's policy or chance
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,11 +104,13 @@ class Combiner:
     """The algebra as one step may use it: every opening is checked and recorded."""
 
     def __init__(self, algebra: Algebra, step: Step, opened: Opened) -> None:
-        self._algebra, self._step, self._opened = algebra, step.name, opened
+        self._algebra, self._step, self.opened = algebra, step.name, opened
         self._kinds = {opening.name: opening.kind for opening in step.opens()}
 
     def _key(self, name: str, *, status: bool) -> str:
-        if name not in self._kinds or (self._kinds[name] == "status") != status:
+        """One declaration covers its name with any further parts, as in "fold/2"."""
+        kind = self._kinds.get(name.partition("/")[0])
+        if kind is None or (kind == "status") != status:
             raise UndeclaredError(f"The step '{self._step}' does not declare opening '{name}'.")
         return f"{self._step}/{name}"
 
@@ -115,12 +120,12 @@ class Combiner:
     def inverse(self, name: str, matrix: Value, like: str | None = None) -> Value | None:
         key = self._key(name, status=True)
         result = self._algebra.inverse(matrix, like)
-        self._opened.update({f"{key}/{bit}": answer for bit, answer in result.bits.items()})
+        self.opened.update({f"{key}/{bit}": answer for bit, answer in result.bits.items()})
         return result.matrix
 
     def positive(self, name: str, value: Value) -> Bits:
         key = self._key(name, status=True)
-        self._opened[key] = answer = self._algebra.positive(value)
+        self.opened[key] = answer = self._algebra.positive(value)
         return answer
 
     def open(
@@ -139,7 +144,7 @@ class Combiner:
         if bits is not None or unit is not None:
             last_bit = 0.0 if bits is None else np.ldexp(1.0, np.frexp(seen)[1] - bits)
             seen = to_multiples(seen, np.maximum(last_bit, 0.0 if unit is None else unit))
-        self._opened[key] = seen
+        self.opened[key] = seen
         return seen
 
 
@@ -147,6 +152,8 @@ class Combiner:
 class Round:
     title: str
     steps: tuple[Step, ...]
+    absent: tuple[Level, ...] = ()  # the levels that the census dropped
+    is_census: bool = False
 
     @cached_property
     def quantities(self) -> tuple[tuple[Step, Quantity], ...]:
@@ -165,6 +172,7 @@ class Round:
 
     def contribute(self, site: "Site") -> tuple[Array, tuple[Basis, ...]]:
         """The site half: exactly the declared numbers, and what they rest on."""
+        site = site.without(self.absent)
         parts = {step.name: step.contribute(site) for step in self.steps}
         for step in self.steps:
             shapes = {name: np.shape(value) for name, value in parts[step.name].values.items()}
@@ -176,10 +184,16 @@ class Round:
             numbers[places] = parts[step.name].values[quantity.name]
         return numbers, tuple(each for part in parts.values() for each in part.basis)
 
+    @property
+    def repeatable(self) -> Bits:
+        return self._by_number([quantity.repeatable for _, quantity in self.quantities])
+
+    def _by_number(self, flags: list[bool]) -> Bits:
+        return np.repeat(flags, [quantity.size for _, quantity in self.quantities])
+
     def withheld(self, basis: Sequence[Basis]) -> Bits:
         """Which of a site's numbers belong to a step that it refused."""
-        refused = [Refusal(step.name) in basis for step, _ in self.quantities]
-        return np.repeat(refused, [quantity.size for _, quantity in self.quantities])
+        return self._by_number([Refusal(step.name) in basis for step, _ in self.quantities])
 
     def terms_at(self, place: int) -> list[str]:
         """The terms to which one number of a site's message belongs."""
@@ -193,6 +207,12 @@ class Round:
         for step, quantity, places in self.layout():
             named[step.name][quantity.name] = totals[places]
         opened: Opened = {}
-        for step in self.steps:
+        # The other steps may sum the same weights, so they wait for the verdict on them.
+        judged = [s for s in self.steps if any(each.name == CONCENTRATED for each in s.opens())]
+        for step in judged:
             step.combine(named[step.name], Combiner(algebra, step, opened))
+        stops = any(opened[f"{step.name}/{CONCENTRATED}"].any() for step in judged)
+        for step in () if stops else self.steps:
+            if not any(step is other for other in judged):
+                step.combine(named[step.name], Combiner(algebra, step, opened))
         return opened

@@ -8,13 +8,15 @@ from typing import Any, Protocol, runtime_checkable
 
 from securefed.algebra import Array
 from securefed.errors import ModelError
+from securefed.stats.cover.weights import with_weight_cover
 from securefed.stats.engine.equations import AVERAGE
 from securefed.stats.engine.rounds import Opened, Round, Step
 from securefed.stats.options import ESTIMATORS, FITS, OUTPUTS, Output
 from securefed.stats.spec import Coefficients, Spec
 
 MAX_NEWTON_ROUNDS = 45  # for one model
-MAX_ROUNDS = 2 * (MAX_NEWTON_ROUNDS + 1) + 3
+_CENSUS_ROUNDS = 4
+MAX_ROUNDS = 2 * (MAX_NEWTON_ROUNDS + 1) + 3 + _CENSUS_ROUNDS
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,16 @@ class Known:
     """What earlier rounds have made public. An outline is made with none of it."""
 
     coefficients: Coefficients = field(default_factory=Coefficients)
-    first_round: Opened = field(default_factory=dict)
+    first_round: Opened = field(default_factory=dict)  # after the census
+    last_round: Opened = field(default_factory=dict)
 
 
 class Section(Step, Protocol):
     def read(self, opened: Opened) -> Mapping[str, Any]:
-        """Its fields of `Estimates`. Raises `ModelError` if the study can have none."""
+        """Its fields of `Estimates`. Raises `ModelError` if the study can have none.
+
+        A census may also give "shortfalls", and the "spec" with which the study goes on.
+        """
 
 
 class ModelFit(Protocol):
@@ -61,6 +67,10 @@ class IterativeFit(ModelFit, Protocol):
     def distance(self, concluded: Opened) -> float:
         """How many standard errors the released estimates still are from the root."""
 
+    @property
+    def can_retreat(self) -> bool:
+        """Whether a shorter step may follow, if the present one's weights are concentrated."""
+
     def resume(self) -> None:
         """Go on from the final estimate, which has proved too far from the root."""
 
@@ -79,6 +89,7 @@ class Phase:
     outputs: tuple[Output, ...]
     models: tuple[str, ...] = ()
     concludes: bool = False
+    is_census: bool = False  # and then skipped if its outputs have no sections
 
     def sections(self, spec: Spec, known: Known) -> list[Section]:
         return [step for output in self.outputs for step in output.sections(spec, known)]
@@ -93,8 +104,16 @@ def conclusion(spec: Spec, known: Known) -> Section:
     return FITS[spec.fit].conclusion(spec, known.coefficients)
 
 
+def census(when: str = "census") -> list[Phase]:
+    return [Phase(o.name, (o,), is_census=True) for o in OUTPUTS.values() if o.when == when]
+
+
+def round_of(spec: Spec, title: str, steps: Sequence[Step], *, is_census: bool = False) -> Round:
+    return Round(title, with_weight_cover(spec, steps), spec.absent, is_census)
+
+
 def schedule(spec: Spec) -> list[Phase]:
-    """Each model is fitted as soon as those on which it depends are."""
+    """After the census. Each model is fitted as soon as those on which it depends are."""
     phase_of: dict[str, int] = {}
     for equation in ESTIMATORS[spec.estimator].equations(spec):
         if equation.name != AVERAGE and spec.shared(equation.name):
@@ -113,6 +132,7 @@ def schedule(spec: Spec) -> list[Phase]:
     phases.append(Phase("effect and variance", outputs(count), concludes=True))
     if left := outputs(count + 1):
         phases.append(Phase("diagnostics", left))
+    phases[numbers["weighted"] : numbers["weighted"]] = census("trimmed")
     return phases
 
 
@@ -127,14 +147,15 @@ class Stage:
 def outline(spec: Spec) -> Iterator[Stage]:
     """Every kind of round that the study can have, in order."""
     unknown = Known()
-    for phase in schedule(spec):
+    for phase in [*census(), *schedule(spec)]:
         fits = phase.fits(spec, unknown)
         steps = [conclusion(spec, unknown)] if phase.concludes else [f.step for f in fits if f.step]
-        yield Stage(Round(phase.title, (*phase.sections(spec, unknown), *steps)))
+        if steps := [*phase.sections(spec, unknown), *steps]:
+            yield Stage(round_of(spec, phase.title, steps, is_census=phase.is_census))
         if iterative := [fit for fit in fits if isinstance(fit, IterativeFit)]:
             needed = any(fit.needs_refinement for fit in iterative)
             title = f"{phase.title}, refined" + ("" if needed else " if rounding requires")
-            yield Stage(Round(title, tuple(fit.refinement for fit in iterative)), repeats=True)
+            yield Stage(round_of(spec, title, [fit.refinement for fit in iterative]), repeats=True)
 
 
 def layout_digest(spec: Spec) -> bytes:

@@ -1,6 +1,5 @@
 """One site's equations summed over its rows: the score, the bread and the meat."""
 
-import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,8 +11,10 @@ from securefed.algebra import Array
 from securefed.stats.cell_counts import Concentration
 from securefed.stats.engine.equations import Equation
 from securefed.stats.engine.units import OverUnits, Spread, concentrations
-from securefed.stats.rows import Block, Rows
+from securefed.stats.rows import Block, Rows, add_by_name
 from securefed.stats.spec import Coefficients, Index
+
+WEIGHTS = "weights"  # the subject of the `watched` weights' concentration
 
 
 def consecutive(sizes: Mapping[str, int]) -> dict[str, Index]:
@@ -61,11 +62,11 @@ class _Sums(NamedTuple):
     score: Array
     bread: Array
     meat: OverUnits[Array]
-    spreads: tuple[OverUnits[Spread], ...]
+    spreads: dict[str, OverUnits[Spread]]
 
 
 def _merge(left: _Sums, right: _Sums) -> _Sums:
-    spreads = tuple(map(operator.add, left.spreads, right.spreads))
+    spreads = add_by_name(left.spreads, right.spreads)
     return _Sums(
         left.score + right.score, left.bread + right.bread, left.meat + right.meat, spreads
     )
@@ -85,15 +86,16 @@ def _block_sums(
     size = sum(map(len, places.values()))
     psi, bread = np.empty((len(block), size), order="F"), np.zeros((size, size))
     with np.errstate(all="ignore"):  # the caller looks for what is not finite
-        spreads = [Spread.of(watched(block), block.cluster)] if watched else []
+        spreads = {WEIGHTS: Spread.of(watched(block), block.cluster)} if watched else {}
         for equation in equations:
             rows, found = places[equation.name], equation.evaluate(block, at)
             psi[:, rows[0] : rows[-1] + 1] = found.psi
             for name in found.bread.keys() & places.keys():
                 bread[np.ix_(rows, places[name])] = found.bread[name]
-            spreads += found.spreads
+            if found.spread:
+                spreads[equation.name] = found.spread
         meat = OverUnits.of(_products, psi, block.cluster)
-        return _Sums(psi.sum(axis=0), bread, meat, tuple(spreads))
+        return _Sums(psi.sum(axis=0), bread, meat, spreads)
 
 
 def stack(
@@ -108,5 +110,5 @@ def stack(
     with np.errstate(all="ignore"):
         whole = any(equation.needs_all_rows for equation in equations)
         sums = summarise(rows.whole()) if whole else rows.reduce(summarise, _merge)
-        meat, spreads = sums.meat.value(), concentrations(*sums.spreads)
+        meat, spreads = sums.meat.value(), concentrations(sums.spreads)
     return Stack(places, sums.score, sums.bread, meat, spreads)

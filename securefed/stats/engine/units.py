@@ -1,7 +1,7 @@
 """Statistics of the independent units: each row or, with `cluster`, each cluster's rows summed."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
@@ -94,23 +94,33 @@ class Spread:
     total: float
     squares: float
     largest: float
+    roots: float
+    count: int  # of those above zero
 
     @classmethod
     def _of(cls, weights: Array) -> "Spread":
-        return cls(float(weights.sum()), float(weights @ weights), float(weights.max()))
+        sums = (weights.sum(), weights @ weights, weights.max(), np.sqrt(np.abs(weights)).sum())
+        total, squares, largest, roots = map(float, sums)
+        return cls(total, squares, largest, roots, int(np.count_nonzero(weights)))
 
     @classmethod
     def of(cls, weights: Array, cluster: Array | None) -> "OverUnits[Spread]":
         return OverUnits.of(cls._of, weights, cluster)
 
     def __add__(self, other: "Spread") -> "Spread":
-        largest = max(self.largest, other.largest)
-        return Spread(self.total + other.total, self.squares + other.squares, largest)
+        return Spread(
+            self.total + other.total,
+            self.squares + other.squares,
+            max(self.largest, other.largest),
+            self.roots + other.roots,
+            self.count + other.count,
+        )
 
 
-def concentrations(*spreads: OverUnits[Spread]) -> tuple[Concentration, ...]:
+def concentrations(spreads: Mapping[str, OverUnits[Spread]]) -> tuple[Concentration, ...]:
+    values = {subject: spread.value() for subject, spread in spreads.items()}
     return tuple(
-        Concentration(each.largest / each.total, each.total / each.squares * each.total)
-        for each in (spread.value() for spread in spreads)
-        if each.squares > 0
+        Concentration(subject, s.total, s.squares, s.largest, (s.roots / s.count) ** 2)
+        for subject, s in values.items()
+        if s.squares > 0
     )

@@ -1,10 +1,11 @@
 """The models from which the estimators are put together, and an estimator's blocks by kind."""
 
 from securefed.stats.engine.equations import Weighting
+from securefed.stats.engine.stack import WEIGHTS
 from securefed.stats.estimators.average import Average
 from securefed.stats.models.glm import logistic_model
 from securefed.stats.models.model import Model
-from securefed.stats.options import ESTIMATORS, FAMILIES
+from securefed.stats.options import ESTIMATORS, FAMILIES, uses_propensities
 from securefed.stats.spec import Spec
 
 
@@ -25,3 +26,8 @@ def fitted_models(spec: Spec) -> dict[str, Model]:
 def average_of(spec: Spec) -> Average | None:
     equations = ESTIMATORS[spec.estimator].equations(spec)
     return next((each for each in equations if isinstance(each, Average)), None)
+
+
+def weights_of_stack(spec: Spec) -> tuple[str, ...]:
+    """The subjects of the concentrations that a site's whole stack has."""
+    return (WEIGHTS,) * uses_propensities(spec) + tuple(fitted_models(spec))

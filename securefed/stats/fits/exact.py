@@ -7,7 +7,7 @@ import numpy as np
 
 from securefed.algebra import Array, Bits, Value
 from securefed.errors import ModelError
-from securefed.stats.cell_counts import Refusal
+from securefed.stats.cell_counts import PRESUMED_ROWS, Concentration, Refusal
 from securefed.stats.engine.rounds import (
     Combiner,
     Contribution,
@@ -22,7 +22,7 @@ from securefed.stats.engine.units import concentrations
 from securefed.stats.failures import no_convergence, separation
 from securefed.stats.fits.model_step import ModelStep
 from securefed.stats.fits.one_shot import HessianWeighting
-from securefed.stats.models.local_fit import allowance
+from securefed.stats.models.local_fit import LocalModel, allowance
 from securefed.stats.options import (
     FITS,
     Fit,
@@ -37,6 +37,9 @@ from securefed.stats.spec import INTERCEPT, Coefficients, Spec
 _CONVERGED = 1e-8
 # Sent, under noise, in place of a loss that overflowed. No fall at the other sites can outweigh it.
 _REFUSED = 2.0**110
+_FEW_ROWS = 4  # effective ones: with more, the default policy has no objection
+_ENOUGH_TO_FIT = 10
+_MOST_RETREATS = 3
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,27 @@ class NewtonStep(ModelStep):
             Opening("moving", f"whether the {self.model} model has converged", "status"),
         ]
 
+    def _piles_up(self, site: Site, model: LocalModel, weights: Concentration) -> bool:
+        """Whether the step would put the sums on a row or two, as it can near a link's bound.
+
+        A policy would stop the study there, and the total would show those rows. Refusing has the
+        step shortened instead.
+        """
+        if self.spec.census is None or weights.effective_rows > _FEW_ROWS:
+            return False
+        # Short steps must not creep there either. A few rows have no own fit to compare with.
+        own_fit = model.rough.sums.spread.value().total
+        if site.units >= _ENOUGH_TO_FIT and weights.largest > PRESUMED_ROWS * own_fit:
+            return True
+        earlier = concentrations({self.model: model.profile(self.base).sums.spread})
+        if not (earlier and weights.largest > 2 * earlier[0].largest):
+            return False
+        rows, typical = (
+            PRESUMED_ROWS * bool(self.spec.cover),
+            min(weights.typical, earlier[0].typical),
+        )
+        return weights.beside(rows, typical).effective_rows < _FEW_ROWS
+
     def contribute(self, site: Site) -> Contribution:
         model = self._local(site)
         scale = {"scale": site.n * np.array([1, site.mean_weight])} if self.spec.weights else {}
@@ -72,7 +96,9 @@ class NewtonStep(ModelStep):
         sums = fit.sums
         before = model.profile_loss(self.base)
         worsening = sums.loss - before - allowance(before) if np.isfinite(before) else 0.0
-        if not (sums.finite and worsening < 1e6 * (site.mean_weight + abs(before))):
+        basis = concentrations({self.model: sums.spread}) if sums.finite else ()
+        overflows = not (sums.finite and worsening < 1e6 * (site.mean_weight + abs(before)))
+        if overflows or any(self._piles_up(site, model, each) for each in basis):
             zeros: dict[str, Array | float] = {q.name: np.zeros(q.shape) for q in self.sends()}
             return Contribution({**zeros, "worsening": _REFUSED, **scale}, (Refusal(self.name),))
         hessian, score = self._reduce(site, model, fit)
@@ -83,7 +109,7 @@ class NewtonStep(ModelStep):
             "worsening": max(worsening, -(2.0**90)),
         }
         values |= scale | self._score_squares(site, model, fit)
-        return Contribution(values, concentrations(sums.spread))
+        return Contribution(values, basis)
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
         worsening, score = totals["worsening"], totals["score"]
@@ -114,7 +140,7 @@ class NewtonFit:
         self._terms, self._equation = first.terms, first.equation
         self._taken: list[Array] = []  # the Newton steps since the last that had to be shortened
         self._has_stepped = False
-        self._rounds, self._slack = 0, 0.0
+        self._rounds, self._retreats, self._slack = 0, 0, 0.0
         self.estimate: Array = np.zeros(len(self._terms))
         self.step: HessianWeighting | NewtonStep | None = first
         self.needs_refinement = first.is_iterate
@@ -122,6 +148,10 @@ class NewtonFit:
     @property
     def refinement(self) -> NewtonStep:
         return NewtonStep(self._spec, self.model, self._settled, self.estimate, self.estimate)
+
+    @property
+    def can_retreat(self) -> bool:
+        return isinstance(self.step, NewtonStep) and self._retreats < _MOST_RETREATS
 
     def distance(self, concluded: Opened) -> float:
         return largest_gap(concluded)
@@ -170,7 +200,9 @@ class NewtonFit:
             self.estimate = step.read(opened)
             if self.needs_refinement:
                 self._try(self._null_model(), self.estimate)
-        elif step is not None and opened[f"{step.name}/worse"]:
+        elif step is not None and opened.get(f"{step.name}/worse", True):
+            # That is not opened if the weights were concentrated.
+            self._retreats += f"{step.name}/worse" not in opened
             # The one-shot estimate need not lie downhill of the null model; a Newton step does.
             shrink = 0.25 if self._has_stepped else 0.0
             self._taken = []

@@ -16,6 +16,7 @@ from securefed.stats.engine.rounds import (
     inversion,
 )
 from securefed.stats.engine.schedule import Section
+from securefed.stats.estimators.blocks import weights_of_stack
 from securefed.stats.failures import require_invertible
 from securefed.stats.options import (
     FITS,
@@ -25,7 +26,7 @@ from securefed.stats.outputs.decode_estimates import coefficients
 from securefed.stats.outputs.effect import EffectAndVariance
 from securefed.stats.precision import Rounding, declare_rounding
 from securefed.stats.site.local_models import Site
-from securefed.stats.site.own_fit import OwnFit
+from securefed.stats.site.own_fit import own_fit
 from securefed.stats.spec import Coefficients, Spec
 
 
@@ -39,6 +40,10 @@ class InverseVariance:
     @property
     def terms(self) -> tuple[str, ...]:
         return tuple(term.name for term in self.spec.terms("outcome") if not term.site_specific)
+
+    @property
+    def weighs(self) -> tuple[str, ...]:
+        return weights_of_stack(self.spec)
 
     def sends(self) -> list[Quantity]:
         meaning = "the inverse covariance of the site's own outcome coefficients"
@@ -57,7 +62,7 @@ class InverseVariance:
         ]
 
     def contribute(self, site: Site) -> Contribution:
-        fit = OwnFit(site, "outcome")
+        fit = own_fit(site, "outcome")
         shared = np.flatnonzero([not term.site_specific for term in self.spec.terms("outcome")])
         precision = fit.precision(shared)
         values = {"precision": precision, "weighted_fit": precision @ fit.theta[shared]}

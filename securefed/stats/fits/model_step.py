@@ -36,6 +36,10 @@ class ModelStep:
     def terms(self) -> tuple[str, ...]:
         return self.spec.shared(self.model)
 
+    @property
+    def weighs(self) -> tuple[str, ...]:
+        return (self.model,)
+
     @cached_property
     def equation(self) -> Model:
         return fitted_models(self.spec)[self.model]

@@ -15,6 +15,7 @@ from securefed.stats.engine.rounds import (
     Quantity,
     inversion,
 )
+from securefed.stats.engine.stack import WEIGHTS
 from securefed.stats.engine.units import concentrations
 from securefed.stats.failures import edge_at_a_site, separation
 from securefed.stats.fits.model_step import ModelStep
@@ -46,6 +47,11 @@ class HessianWeighting(ModelStep):
         """For least squares, Hessian weighting already is the pooled fit."""
         return self.spec.is_exact and not self.equation.is_least_squares
 
+    @property
+    def weighs(self) -> tuple[str, ...]:
+        """The estimand's weights are judged in the first step that uses them."""
+        return (self.model, *[WEIGHTS] * ("propensity" in self.equation.depends_on))
+
     def sends(self) -> list[Quantity]:
         meaning = f"that Hessian times the site's own fit of the {self.model} model"
         quantities = [self._hessian(), Quantity("weighted_fit", meaning, (self.terms,))]
@@ -76,7 +82,10 @@ class HessianWeighting(ModelStep):
         if self._watches_drift:
             values |= {"score": score, "squares": site.moments[self.model].squares[model.shared]}
         values |= self._score_squares(site, model, fit)
-        return Contribution(values, concentrations(fit.sums.spread))
+        basis = concentrations({self.model: fit.sums.spread})
+        if WEIGHTS in self.weighs:
+            basis += site.weights(site.complete(self.settled, ["propensity"]))
+        return Contribution(values, basis)
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
         inverse = combiner.inverse("solvable", totals["hessian"], like=self.model)

@@ -86,4 +86,4 @@ class Model(ABC):
             for model, slope in slopes.items()
         }
         psi = (scores.T * weights).T if np.ndim(weights) else scores
-        return Evaluated(psi, bread | {self.name: sums.hessian}, (sums.spread,))
+        return Evaluated(psi, bread | {self.name: sums.hessian}, sums.spread)

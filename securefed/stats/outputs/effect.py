@@ -21,11 +21,11 @@ from securefed.stats.engine.rounds import (
 from securefed.stats.engine.sandwich import REPORTED, Sandwich, Solution
 from securefed.stats.estimates import Estimate
 from securefed.stats.estimators.average import Average
-from securefed.stats.estimators.blocks import average_of, fitted_models
+from securefed.stats.estimators.blocks import average_of, fitted_models, weights_of_stack
 from securefed.stats.failures import require_invertible
 from securefed.stats.options import VARIANCES
 from securefed.stats.outputs.decode_estimates import averages, coefficients, one_shot_gap, released
-from securefed.stats.precision import GAP_BITS, Rounding, declare_rounding
+from securefed.stats.precision import ITERATE_BITS, Rounding, declare_rounding
 from securefed.stats.site.local_models import Site
 from securefed.stats.site.own_effect import weighted
 from securefed.stats.site.positivity import require_positivity
@@ -59,6 +59,10 @@ class EffectAndVariance:
     def _compares_with_pooled(self) -> bool:
         """Whether the gap must allow for the sites' effects being weighted by their precision."""
         return not self.spec.fitted_locally and self.spec.pooling == "precision"
+
+    @property
+    def weighs(self) -> tuple[str, ...]:
+        return weights_of_stack(self.spec)
 
     def sends(self) -> list[Quantity]:
         sandwich = self._sandwich
@@ -120,7 +124,7 @@ class EffectAndVariance:
     @property
     def _closes_gap(self) -> bool:
         """Rounded iterates end near the root, and the gap takes the answer the rest of the way."""
-        return self.spec.is_exact and bool(self.spec.precision)
+        return self.spec.is_exact and self.spec.version > 1
 
     def _effects_gap(
         self, solution: Solution, totals: Mapping[str, Value], combiner: Combiner
@@ -145,10 +149,10 @@ class EffectAndVariance:
             effects = effects + solution.gap[count:] if self._closes_gap else effects
             rounding.open_estimates("effects", effects, slice(count, None))
             rounding.open_covariance("effects_covariance", slice(count, None))
-        if self._closes_gap:
+        if self.spec.is_exact and self.spec.precision:
             rounding.open_estimates("gap", solution.gap, slice(None))
         elif self.spec.is_exact:
-            combiner.open("gap", solution.gap, bits=GAP_BITS if self.spec.version > 1 else None)
+            combiner.open("gap", solution.gap, bits=ITERATE_BITS if self._closes_gap else None)
         elif not self.spec.fitted_locally:
             rounding.open_estimates(
                 "gap", self._effects_gap(solution, totals, combiner), self._effect

@@ -19,10 +19,10 @@ from securefed.stats.engine.rounds import (
 )
 from securefed.stats.engine.schedule import Known
 from securefed.stats.estimates import Stability
-from securefed.stats.estimators.blocks import fitted_models
+from securefed.stats.estimators.blocks import fitted_models, weights_of_stack
 from securefed.stats.options import OUTPUTS, Output
 from securefed.stats.site.local_models import Site
-from securefed.stats.site.own_fit import OwnFit
+from securefed.stats.site.own_fit import own_fit
 from securefed.stats.spec import Index, Spec
 
 
@@ -44,14 +44,25 @@ class StabilityStep:
             for name in dict.fromkeys(filter(None, groups))
         ]
         together = np.flatnonzero([group is not None for group in groups])
-        return [(None, together), *sets] if len(sets) > 1 else sets
+        usable = np.array([term.can_be_tested for term in self.spec.terms(self.model)])
+        sets = [(None, together), *sets] if len(sets) > 1 else sets
+        return [(group, columns[usable[columns]]) for group, columns in sets]
+
+    @cached_property
+    def _numbered(self) -> list[tuple[int, tuple[str | None, Index]]]:
+        """The sets that enough sites can estimate. The others are not sent."""
+        return [(number, each) for number, each in enumerate(self._sets) if len(each[1])]
 
     def _subject(self, group: str | None) -> str:
         return f"{'the tested terms' if group is None else group} in the {self.model} model"
 
+    @property
+    def weighs(self) -> tuple[str, ...]:
+        return weights_of_stack(self.spec)
+
     def sends(self) -> list[Quantity]:
         quantities = []
-        for number, (group, columns) in enumerate(self._sets):
+        for number, (group, columns) in self._numbered:
             names = tuple(self.spec.terms(self.model)[column].name for column in columns)
             fit = f"the site's own fit of {self._subject(group)}"
             quantities += [
@@ -64,7 +75,7 @@ class StabilityStep:
 
     def opens(self) -> list[Opening]:
         openings = []
-        for number, (group, _) in enumerate(self._sets):
+        for number, (group, _) in self._numbered:
             test = f"the stability test of {self._subject(group)}"
             openings += [
                 inversion(f"solvable_{number}", test),
@@ -73,9 +84,9 @@ class StabilityStep:
         return openings
 
     def contribute(self, site: Site) -> Contribution:
-        fit = OwnFit(site, self.model)
+        fit = own_fit(site, self.model)
         values: dict[str, Array | float] = {}
-        for number, (_, columns) in enumerate(self._sets):
+        for number, (_, columns) in self._numbered:
             precision, theta = fit.precision(columns), fit.theta[columns]
             values[f"precision_{number}"] = precision
             values[f"weighted_fit_{number}"] = precision @ theta
@@ -84,10 +95,10 @@ class StabilityStep:
         # The site's own propensities trim other rows than the shared ones do.
         weighted = fit.usable.any() and site.models[self.model].depends_on
         subsets = site.left_by_trimming(site.alone) if weighted else ()
-        return Contribution(values, (*fit.concentrations, *subsets))
+        return Contribution(values, (*fit.concentrations, *subsets) if values else ())
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
-        for number, (_, columns) in enumerate(self._sets):
+        for number, (_, columns) in self._numbered:
             covariance = combiner.inverse(f"solvable_{number}", totals[f"precision_{number}"])
             if covariance is not None:
                 weighted = totals[f"weighted_fit_{number}"]

@@ -14,7 +14,7 @@ from securefed.stats.failures import quoted
 from securefed.stats.precision import as_released, significant_bits
 from securefed.stats.site.local_models import Site
 from securefed.stats.site.own_effect import own_effect, stands_alone
-from securefed.stats.site.own_fit import OwnFit
+from securefed.stats.site.own_fit import own_fit
 from securefed.stats.site.positivity import has_both_arms_alone, positivity_warnings
 from securefed.stats.spec import Index
 
@@ -33,7 +33,7 @@ def effect_alone(site: Site) -> Estimate | None:
                 return None
             every = {name: np.arange(len(model.labels)) for name, model in site.models.items()}
             return own_effect(site, site.stack(site.alone, [average]), average.ratios, every)
-        fit = OwnFit(site, "outcome")
+        fit = own_fit(site, "outcome")
     except DataError:
         return None
     at = [term.name for term in spec.terms("outcome")].index(spec.treatment)
@@ -115,6 +115,12 @@ def _own_coefficients(
 def _weight_warnings(site: Site, own: Estimate | None, analysis: Analysis) -> list[str]:
     """What inverse variance weighting made of this site."""
     if own is None or own.se is None:
+        if site.spec.effect_is_coefficient and own_fit(site, "outcome").usable.any():
+            return [
+                "This site has no effect of its own. Its other coefficients are still averaged "
+                "with the other sites', and through their correlation they move the effect. Use "
+                'fit = "exact".'
+            ]
         return ["This site has no effect of its own, so inverse variance gives it no weight."]
     whole = analysis.outcome()
     weight, share = ((whole.effect.se or 0.0) / own.se) ** 2, site.n / whole.n
@@ -130,6 +136,7 @@ def _weight_warnings(site: Site, own: Estimate | None, analysis: Analysis) -> li
 
 
 def findings(site: Site, analysis: Analysis, dropped: int, *, with_effect: bool) -> SiteFindings:
+    site = site.without(analysis.spec.absent)
     coefficients: dict[str, tuple[Estimate, ...]] = {}
     warnings: list[str] = []
     for model in site.models:

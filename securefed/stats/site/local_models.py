@@ -1,27 +1,29 @@
 """One site's rows, and the models that it fits to them."""
 
 import operator
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from securefed.algebra import Array, Bits
 from securefed.errors import DataError
-from securefed.stats.cell_counts import Subset
+from securefed.stats.cell_counts import CellCounts, Concentration, CountedRows, CoverRequest, Subset
 from securefed.stats.engine.equations import Equation
-from securefed.stats.engine.stack import Stack, stack
-from securefed.stats.engine.units import count_clusters
+from securefed.stats.engine.stack import WEIGHTS, Stack, stack
+from securefed.stats.engine.units import OverUnits, Spread, concentrations, count_clusters
 from securefed.stats.estimands.weights import kept_rows, row_weights
 from securefed.stats.estimators.blocks import fitted_models, outcome_model
 from securefed.stats.models.learners import cross_fit
 from securefed.stats.models.local_fit import LocalFit, LocalModel
 from securefed.stats.models.moments import moments_of
 from securefed.stats.options import uses_propensities
-from securefed.stats.rows import Block, MemoryRows, Rows
-from securefed.stats.spec import Coefficients, Spec
+from securefed.stats.rows import Block, MemoryRows, Rows, TransformedRows, after, narrowed
+from securefed.stats.spec import Coefficients, Level, Spec
 
+T = TypeVar("T")
 # Sums of squares outside these bounds lose digits in the fixed-point encoding, or overflow it.
 _SMALLEST_SQUARES, _LARGEST_SQUARES = 2.0**-70, 2.0**120
 
@@ -34,6 +36,10 @@ def _kept_by_arm(spec: Spec, at: Coefficients, block: Block) -> Array:
     return block.arms @ kept_rows(spec, at, block)
 
 
+def _spread_of_weights(spec: Spec, at: Coefficients, block: Block) -> OverUnits[Spread]:
+    return Spread.of(row_weights(spec, at, block), block.cluster)
+
+
 class Site:
     def __init__(
         self,
@@ -42,8 +48,13 @@ class Site:
         label: str = "the data",
         learners: Mapping[str, Any] | None = None,
         folds: int = 5,
+        source: CountedRows | None = None,
     ) -> None:
-        self.spec, self.rows, self.label = spec, rows, label
+        """Only a site that has the `source` of its rows can answer a census."""
+        self.spec, self.rows, self.label, self._source = spec, rows, label, source
+        self.request: CoverRequest | None = None  # by default, all that the plan offers
+        self._from_source: Callable[[Block], Block] = partial(narrowed, spec, spec)
+        self._found: dict[str, Any] = {}
         if learners:
             self.rows = MemoryRows(cross_fit(spec, rows.whole(), learners, folds, label))
             self.spec = spec.with_terms(**dict.fromkeys(learners, ()))
@@ -53,6 +64,54 @@ class Site:
         self.n, self.events, self.mean_weight = outcome.n, outcome.events, outcome.mean_weight
         self._local: dict[tuple[str, tuple[bytes, ...]], LocalModel] = {}
         self._check_magnitudes()
+
+    @property
+    def counts(self) -> CellCounts:
+        assert self._source is not None
+        return self._source.cell_counts()
+
+    def once(self, name: str, work: Callable[[], T]) -> T:
+        """What follows from the rows alone, and several steps need."""
+        if name not in self._found:
+            self._found[name] = work()
+        found: T = self._found[name]
+        return found
+
+    def asks(self, spec: Spec) -> CoverRequest:
+        return self.request or CoverRequest(spec.cover)
+
+    def _derived(
+        self, spec: Spec, source: CountedRows, from_source: Callable[[Block], Block]
+    ) -> "Site":
+        rows: Rows = TransformedRows(source.rows, from_source)
+        if isinstance(source.rows, MemoryRows):
+            rows = MemoryRows(rows.whole())
+        site = Site(spec, rows, self.label, source=source)
+        site.request, site._from_source = self.request, from_source
+        return site
+
+    def without(self, absent: tuple[Level, ...]) -> "Site":
+        """This site without the terms of levels that nobody has."""
+        if absent == self.spec.absent:
+            return self
+        assert self._source is not None
+        spec = self.spec.without(absent)
+        derive = partial(self._derived, spec, self._source, partial(narrowed, self.spec, spec))
+        return self.once(f"without {absent}", derive)
+
+    def trimmed(self, at: Coefficients) -> "Site | None":
+        """The rows that trimming leaves, as a site of their own; None if it leaves none."""
+
+        def derive() -> "Site | None":
+            assert self._source is not None
+            left, spec = self._source.subset(self._keeps(at)), replace(self.spec, trim=None)
+            return self._derived(spec, left, self._from_source) if left.n else None
+
+        return self.once(f"trimmed at {at['propensity'].tolist()}", derive)
+
+    def _keeps(self, at: Coefficients) -> Callable[[Block], Bits]:
+        """For the blocks of the source."""
+        return partial(after, self._from_source, partial(kept_rows, self.spec, at))
 
     @cached_property
     def units(self) -> int:
@@ -144,7 +203,21 @@ class Site:
         weights = partial(row_weights, self.spec, at) if uses_propensities(self.spec) else None
         sums = stack([*self.models.values(), *further], self.rows, at, weights)
         self.require_finite(sums.finite)
-        return sums
+        return replace(sums, concentrations=tuple(map(self._plausible, sums.concentrations)))
+
+    def weights(self, at: Coefficients) -> tuple[Concentration, ...]:
+        """How concentrated the estimand's weights are."""
+        with np.errstate(all="ignore"):
+            spread = self.rows.reduce(partial(_spread_of_weights, self.spec, at), operator.add)
+            return tuple(map(self._plausible, concentrations({WEIGHTS: spread})))
+
+    def _plausible(self, weights: Concentration) -> Concentration:
+        """Honest inverse probabilities average two at most, however large this site's are."""
+        if weights.subject != WEIGHTS:
+            return weights
+        return replace(
+            weights, typical=min(weights.typical, 2 * self.mean_weight * self.n / self.units)
+        )
 
     def arm_sizes(self, at: Coefficients) -> Array:
         """The rows in each of `ARMS` that are not trimmed at these coefficients."""
@@ -153,7 +226,7 @@ class Site:
         return np.asarray(self.rows.reduce(partial(_kept_by_arm, self.spec, at), operator.add))
 
     def left_by_trimming(self, at: Coefficients) -> tuple[Subset, ...]:
-        return (Subset("trim", partial(kept_rows, self.spec, at)),) if self.spec.trim else ()
+        return (Subset("trim", self._keeps(at)),) if self.spec.trim else ()
 
     def unbounded(self, name: str, fit: LocalFit) -> Bits:
         """Which terms have no finite value in `fit`."""

@@ -10,7 +10,7 @@ from securefed.stats.engine.stack import Stack
 from securefed.stats.estimates import Estimate
 from securefed.stats.options import FAMILIES, Pooling
 from securefed.stats.site.local_models import Site
-from securefed.stats.site.own_fit import OwnFit
+from securefed.stats.site.own_fit import own_fit
 from securefed.stats.site.positivity import (
     has_both_arms_alone,
     lacks_all_overlap,
@@ -48,7 +48,7 @@ def stands_alone(site: Site) -> bool:
     if "outcome" not in site.models:
         return not lacks_all_overlap(site, site.alone)
     everything = np.arange(len(site.spec.terms("outcome")))
-    return bool(OwnFit(site, "outcome").usable.any()) and predicts_both_arms(
+    return bool(own_fit(site, "outcome").usable.any()) and predicts_both_arms(
         site, site.alone, everything
     )
 
@@ -77,14 +77,18 @@ def own_effect(
     )
 
 
+def site_weight(site: Site, stack: Stack, ratios: Ratios, how: Pooling) -> float:
+    spec = site.spec
+    if how != "precision":
+        return float(site.n if how == "size" else stack.score[-1])
+    own = own_effect(site, stack, ratios, {m: spec.site_specific(m) for m in site.models})
+    usable = not spec.fitted_locally or stands_alone(site)
+    return own.se**-2 if usable and own and own.se else 0.0
+
+
 def weighted(site: Site, stack: Stack, ratios: Ratios, how: Pooling) -> Stack:
     """The stack with its averages scaled by the site's weight, so that they just add."""
-    spec = site.spec
-    weight = float(site.n if how == "size" else stack.score[-1])
-    if how == "precision":
-        own = own_effect(site, stack, ratios, {m: spec.site_specific(m) for m in site.models})
-        usable = not spec.fitted_locally or stands_alone(site)
-        weight = own.se**-2 if usable and own and own.se else 0.0
+    weight = site_weight(site, stack, ratios, how)
     if not weight:
         only_models = np.eye(len(stack.score))
         only_models[stack.of(AVERAGE)] = 0

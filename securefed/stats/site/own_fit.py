@@ -45,3 +45,7 @@ class OwnFit:
         precision = np.zeros((len(terms), len(terms)))
         precision[np.ix_(known, known)] = semidefinite(block, np.diag(block))
         return precision
+
+
+def own_fit(site: Site, model: str) -> OwnFit:
+    return site.once(f"own fit of {model}", lambda: OwnFit(site, model))

@@ -77,6 +77,12 @@ class Variable:
         plain = isinstance(self.tree, ast.Name) and self.spline is None
         return self.columns[0] if plain else None
 
+    @property
+    def is_comparison(self) -> bool:
+        match self.tree:
+            case ast.Call(ast.Name("I"), [inner]) | inner:
+                return self.spline is None and is_condition(inner)
+
 
 def tokenize(text: str) -> list[Token]:
     if len(text) > MAX_FORMULA_LENGTH:

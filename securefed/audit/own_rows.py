@@ -1,0 +1,127 @@
+"""The rules that a site judges on its own rows, and what it asks the census to cover instead."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from securefed.audit.policy import Breach, Policy
+from securefed.audit.waivers import RULES_OF_TERMS, Waivers, cells_of, terms_behind
+from securefed.data import SiteData
+from securefed.stats.cell_counts import (
+    PRESUMED_ROWS,
+    Basis,
+    Cell,
+    CellCounts,
+    CohortDifference,
+    Concentration,
+    CoverRequest,
+    Subset,
+    term_cell,
+)
+from securefed.stats.cover.cells import pooled_cells
+from securefed.stats.cover.weights import against_concentration
+from securefed.stats.site.leverage import largest_leverage
+from securefed.stats.spec import Spec
+
+_WHOLLY_POOLED = frozenset(["min_rows", "max_parameter_share", "max_leverage"])
+
+
+@dataclass(frozen=True)
+class OwnRows:
+    """It leaves out what is waived for one term. Whole waivers are for the caller to apply."""
+
+    policy: Policy
+    spec: Spec  # of the study, with its census
+    data: SiteData
+    waivers: Waivers = field(default_factory=Waivers)
+
+    @cached_property
+    def _referred(self) -> frozenset[str]:
+        return self.policy.referred(self.spec)
+
+    @property
+    def _unit(self) -> str:
+        return "cluster" if self.spec.cluster else "row"
+
+    def alone(self) -> "OwnRows":
+        """As if no other site gave any cover."""
+        return replace(self, spec=replace(self.spec, census=None))
+
+    def _left_to_judge(self, counts: CellCounts) -> CellCounts:
+        pooled = pooled_cells(self.spec) if self._referred else set()
+
+        def is_settled(rule: str, cell: Cell) -> bool:
+            return (rule in self._referred and cell in pooled) or self.waivers.name(cell, rule)
+
+        cells = {c: n for c, n in counts.cells.items() if not is_settled("min_cell", c)}
+        # A term of one row is one cause, and should take one waiver.
+        thin = set(self.policy.thin_cells(counts)) - cells.keys()
+        shares = {
+            term: share
+            for term, share in counts.term_shares.items()
+            if not (is_settled("max_term_share", term_cell(term)) or term_cell(term) in thin)
+        }
+        return replace(counts, cells=cells, term_shares=shares)
+
+    def _named_terms(self) -> frozenset[str]:
+        cells = (c for c in cells_of(self.data.spec) if self.waivers.name(c, *RULES_OF_TERMS))
+        return terms_behind(self.data.spec, cells)
+
+    def _with_remedies(self, breaches: Iterable[Breach]) -> Iterator[Breach]:
+        """Where the census could have judged the rule, but the plan is too lax for this site."""
+        offered = vars(self.spec.cover) if self.spec.cover and self.policy.cover == "pooled" else {}
+        for breach in breaches:
+            if breach.rule in offered.keys() - self._referred:
+                wanted = f"{breach.rule} = {getattr(self.policy, breach.rule)}"
+                breach = replace(
+                    breach,
+                    way_out=f"{breach.way_out}. Or ask for {wanted} under [cover] in the plan",
+                )
+            yield breach
+
+    def judge_rows(self, data: SiteData | None = None) -> Iterator[Breach]:
+        """Of the site's data, or of a part of them."""
+        data, leverage = data or self.data, 0.0
+        if data.n and "max_leverage" not in self._referred:
+            leverage = largest_leverage(data.spec, data.rows, self._named_terms())
+        found = self.policy.judge_rows(
+            self._left_to_judge(data.cell_counts()), leverage, self._unit
+        )
+        return self._with_remedies(
+            b for b in found if b.rule not in self._referred & _WHOLLY_POOLED
+        )
+
+    def judge_round(self, number: int, basis: Sequence[Basis]) -> Iterator[Breach]:
+        """Whoever sees the totals sees them before the verdict on their weights, and may have
+        chosen the coefficients. So a site stops for weights that no plausible cover would hide.
+        """
+        own = [each for each in basis if isinstance(each, Concentration)]
+        way_out = against_concentration(self.spec)
+        for weights, referred in (
+            (own, False),
+            ([each.beside(PRESUMED_ROWS) for each in own], True),
+        ):
+            found = self.policy.judge_weights(number, weights, self._unit, way_out)
+            yield from self._with_remedies(
+                b for b in found if (b.rule in self._referred) == referred
+            )
+        for subset in (each for each in basis if isinstance(each, Subset)):
+            for breach in self.judge_rows(self.data.subset(subset.keeps)):
+                finding = f"among the rows that `{subset.cause}` leaves, {breach.finding}"
+                yield Breach(
+                    breach.rule, finding, f"Ask for a wider `{subset.cause}`, or for fewer terms"
+                )
+
+    def request(self, differences: Mapping[str, CohortDifference]) -> CoverRequest:
+        policy, waived, counts = self.policy, self.waivers.rules, self.data.cell_counts()
+        causes = policy.thin_cells(counts) * ("min_cell" in waived)
+        causes += [term_cell(term) for term in policy.dominated_terms(counts)] * (
+            "max_term_share" in waived
+        )
+        return CoverRequest(
+            policy.thresholds() if self._referred else None,
+            waived,
+            frozenset(cell for cell in cells_of(self.spec) if self.waivers.name(cell, "min_cell")),
+            self._named_terms() | terms_behind(self.spec, causes),
+            differences,
+        )

@@ -1,0 +1,48 @@
+"""What the census found wanting. Every party is told, so it names terms, and never a site."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from securefed.algebra import Array, Bits, Value
+from securefed.errors import PolicyError
+from securefed.stats.engine.rounds import Combiner
+
+_MOST_LISTED = 8
+
+
+class Shortfall(NamedTuple):
+    rule: str
+    finding: str
+    remedy: str
+    voids_answer: bool = False  # the answer would be one site's own, so a simulation stops too
+
+    def __str__(self) -> str:
+        return f"{self.rule}: {self.finding}. {self.remedy}."
+
+
+def listed(items: Sequence[str]) -> str:
+    distinct = list(dict.fromkeys(items))
+    more = len(distinct) - _MOST_LISTED
+    return ", ".join(distinct[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+
+
+def uncovered(combiner: Combiner, totals: Mapping[str, Value], needed: Array) -> Bits:
+    """Open where some site asks for cover, and the capped total is under what is `needed`."""
+    return combiner.positive(
+        "uncovered", totals["asks"] * (-totals["capped"] + (needed - 0.5)) - 0.25
+    )
+
+
+def refusal(shortfalls: Sequence[Shortfall]) -> PolicyError:
+    return PolicyError(
+        "The pooled data would not hide every patient and site, so the study ends here with no "
+        "result. No site is named.\n"
+        + "".join(f"  {each}\n" for each in shortfalls)
+        + "Freeze a changed plan. Or freeze this one again, and have each site that accepts the "
+        "exposure waive the rule before it runs:\n"
+        f"  securefed waive STUDY.lock {shortfalls[0].rule} --home DIR --reason '...'"
+    )
+
+
+def advice(shortfall: Shortfall) -> str:
+    return f"In a real study the default site policy would stop the study. {shortfall}"

@@ -1,0 +1,45 @@
+"""The rounds that find out whether the study may go on. `stats.cover` has their steps."""
+
+from securefed.stats.cover.cells import Cells
+from securefed.stats.cover.combinations import Combinations
+from securefed.stats.cover.contributors import Contributors
+from securefed.stats.cover.terms import UsableTerms
+from securefed.stats.cover.trimmed_rows import TrimmedRows
+from securefed.stats.engine.schedule import Known, Section
+from securefed.stats.options import OUTPUTS, Output
+from securefed.stats.spec import Coefficients, Spec
+
+
+def _counts(spec: Spec, known: Known) -> list[Section]:
+    if spec.census is None:
+        return []
+    return [Contributors(spec), UsableTerms(spec), *([Cells(spec)] if spec.cover else [])]
+
+
+def _counts_after_trim(spec: Spec, known: Known) -> list[Section]:
+    if spec.census is None or not spec.trim:
+        return []
+    at = known.coefficients
+    sections: list[Section] = [Contributors(spec, at), *([Cells(spec, at)] if spec.cover else [])]
+    if spec.cover and spec.census.totals_are_seen:
+        sections.append(TrimmedRows(spec, at, spec.cover.min_cell))
+    return sections
+
+
+def _combinations(spec: Spec, known: Known, at: Coefficients | None = None) -> list[Section]:
+    """They follow the counts, since products would show the row of a term that has only one."""
+    if not (spec.cover and Cells(spec, at).finds_lone_rows(known.last_round)):
+        return []
+    return [step] if (step := Combinations(spec, at)).sends() else []
+
+
+def _combinations_after_trim(spec: Spec, known: Known) -> list[Section]:
+    return _combinations(spec, known, known.coefficients) if spec.trim else []
+
+
+OUTPUTS.register(Output(name="census", when="census", sections=_counts))
+OUTPUTS.register(Output(name="census of lone rows", when="census", sections=_combinations))
+OUTPUTS.register(Output(name="census after trim", when="trimmed", sections=_counts_after_trim))
+OUTPUTS.register(
+    Output(name="census of lone rows after trim", when="trimmed", sections=_combinations_after_trim)
+)
