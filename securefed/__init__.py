@@ -23,10 +23,11 @@ if TYPE_CHECKING:
     from securefed.experiments import Comparison, compare, synthetic_claims
     from securefed.report.result import Result
     from securefed.runtime.admin import keygen, status, verify, waive
+    from securefed.runtime.checking import check
     from securefed.runtime.demonstration import demo
     from securefed.runtime.deployment import run
     from securefed.runtime.freezing import freeze
-    from securefed.runtime.inspection import check, read_audit
+    from securefed.runtime.inspection import read_audit
     from securefed.runtime.simulation import simulate
     from securefed.study.lock import Lock
     from securefed.study.plan import Study
@@ -41,7 +42,7 @@ _MODULES = {
     "Result": "report.result",
     "Sql": "data",
     "Study": "study.plan",
-    "check": "runtime.inspection",
+    "check": "runtime.checking",
     "compare": "experiments",
     "demo": "runtime.demonstration",
     "draft_study": "data",

@@ -96,11 +96,9 @@ class OwnRows:
         chosen the coefficients. So a site stops for weights that no plausible cover would hide.
         """
         own = [each for each in basis if isinstance(each, Concentration)]
+        covered = [each.beside(PRESUMED_ROWS) for each in own]
         way_out = against_concentration(self.spec)
-        for weights, referred in (
-            (own, False),
-            ([each.beside(PRESUMED_ROWS) for each in own], True),
-        ):
+        for weights, referred in ((own, False), (covered, True)):
             found = self.policy.judge_weights(number, weights, self._unit, way_out)
             yield from self._with_remedies(
                 b for b in found if (b.rule in self._referred) == referred
@@ -114,10 +112,10 @@ class OwnRows:
 
     def request(self, differences: Mapping[str, CohortDifference]) -> CoverRequest:
         policy, waived, counts = self.policy, self.waivers.rules, self.data.cell_counts()
-        causes = policy.thin_cells(counts) * ("min_cell" in waived)
-        causes += [term_cell(term) for term in policy.dominated_terms(counts)] * (
-            "max_term_share" in waived
-        )
+        # A term that singles out a row is one cause, and should take one waiver.
+        causes = policy.thin_cells(counts) if "min_cell" in waived else []
+        if "max_term_share" in waived:
+            causes += map(term_cell, policy.dominated_terms(counts))
         return CoverRequest(
             policy.thresholds() if self._referred else None,
             waived,

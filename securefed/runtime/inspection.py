@@ -1,197 +1,21 @@
-"""What a party can find out for itself: what would leave, and what did."""
+"""What a party can find out after a study: what did leave, and whether its record verifies."""
 
-import os
-import sqlite3
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Mapping
 from datetime import UTC, datetime
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
-from securefed.audit.check import Check
-from securefed.audit.exposure import exposure
-from securefed.audit.guard import judge_round, judge_study, ways_out
-from securefed.audit.history import History, Review
 from securefed.audit.ledger_summary import summarise_study
-from securefed.audit.own_rows import OwnRows
-from securefed.audit.policy import DEFAULT, Breach, Policy
-from securefed.audit.preview import planned_rounds
 from securefed.audit.record import Audit
 from securefed.audit.verification import Proof, Verifier, stored_locks
-from securefed.audit.waivers import Waivers
-from securefed.data import SiteData, Source, prepare
-from securefed.errors import SetupError, StudyError
+from securefed.data import Source, prepare
+from securefed.errors import StudyError
 from securefed.federation.kinds import LIVE
-from securefed.federation.site import contribution, statistics_of
+from securefed.federation.site import statistics_of
 from securefed.runtime.audit_replay import collect, judge_mailbox, recompute
 from securefed.runtime.freezing import FilePath, lock_from
-from securefed.runtime.home import PASSPHRASE_VARIABLE, Home
-from securefed.stats.cover.settings import FEWEST_SITES
-from securefed.stats.engine.schedule import outline
-from securefed.stats.site.findings import published_effect
-from securefed.stats.spec import Spec
-from securefed.store import Store
-from securefed.study.compilation import specify, with_census
+from securefed.runtime.home import Home
+from securefed.runtime.snapshot import snapshot
 from securefed.study.lock import Lock
-from securefed.study.plan import Study
-from securefed.study.text import listing, quote
-
-
-@contextmanager
-def _snapshot(home: Home) -> Iterator[Store]:
-    """A copy of the state at one moment, so that looking changes nothing and races with no run."""
-    file = home.folder / "state.db"
-    with TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        copy = Path(scratch, "state.db")
-        try:
-            if file.exists():
-                _copy_state(file, copy)
-        except sqlite3.Error as error:
-            raise SetupError(
-                f"{file} is damaged or cannot be read ({quote(error)}), so its ledger cannot be "
-                "verified. Keep the file, and restore a copy from the latest backup."
-            ) from error
-        with closing(Store(copy)) as store:
-            yield store
-
-
-def _copy_state(file: Path, copy: Path) -> None:
-    with closing(sqlite3.connect(file)) as source, closing(sqlite3.connect(copy)) as target:
-        source.backup(target)
-        if target.execute("PRAGMA integrity_check").fetchall() != [("ok",)]:
-            raise sqlite3.DatabaseError("it fails SQLite's integrity check")
-
-
-def _study_or_lock(given: Study | Lock | FilePath) -> tuple[Study, Lock | None]:
-    if not isinstance(given, Study | Lock):
-        try:
-            with Path(given).open("rb") as file:
-                is_json = file.read(64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
-        except OSError:
-            is_json = False  # `Study.load` says why
-        given = Lock.load(given) if is_json else Study.load(given)
-    return (given.study, given) if isinstance(given, Lock) else (given, None)
-
-
-def _site_name(study: Study, lock: Lock | None, home: Home | None, site: str | None) -> str:
-    """Empty if the plan is the same for every site and none is named."""
-    card = home.card() if home else None
-    if card and site not in (None, card.name):
-        raise StudyError(f"This home belongs to {card.name}, not to {quote(site)}. Give only one.")
-    name = card.name if card else site
-    if name is None and study.sites:
-        raise StudyError("The plan differs by site: say which this is, with --home or --site.")
-    if lock and name is not None and name not in lock.roster.sites:
-        raise StudyError(f"{quote(name)} is not among the sites: {listing(lock.roster.sites)}.")
-    if lock and card and lock.cards[card.name] != card:
-        raise StudyError(f"The study knows {card.name} by another key than this home's.")
-    return name or ""
-
-
-def _consult(
-    home: Home, passphrase: str | None, study: Study, lock: Lock | None, spec: Spec, rows: SiteData
-) -> tuple[Review | None, Waivers]:
-    """The comparison with earlier studies (None if that takes a passphrase), and the waivers."""
-    digest, sites = (lock.digest.hex(), lock.roster.sites) if lock else ("", ())
-    with _snapshot(home) as store:
-        waivers = Waivers.of(store, home.card(), digest)
-        if not (passphrase or os.environ.get(PASSPHRASE_VARIABLE)):
-            return None if store.keys("cohort/") else Review(), waivers
-        history = History(store, home.identity(passphrase), digest)
-        return history.review(home.policy(), spec, rows, study.name, sites), waivers
-
-
-def _unchecked(
-    spec: Spec, policy: Policy, lock: Lock | None, review: Review | None
-) -> Iterator[str]:
-    if sum(not stage.round.is_census for stage in outline(spec)) > 1:
-        yield "later rounds' weights. Each round is judged before it is sent."
-    if lock is None:
-        fewer = f" With fewer than {FEWEST_SITES} sites, this site's rows must pass by themselves."
-        yield "the roster, which is known only once the study is frozen." + fewer * bool(
-            policy.referred(spec)
-        )
-    if review is None:
-        yield "overlap with earlier studies, which takes --home and its passphrase."
-    if spec.census:
-        yield (
-            "whether enough sites add to each total, and whether the others' earlier studies "
-            "single this site out. The study finds that out before any sum is sent."
-        )
-
-
-def check(
-    study: Study | Lock | FilePath,
-    data: Source,
-    *,
-    home: FilePath | None = None,
-    site: str | None = None,
-    mapping: FilePath | None = None,
-    learners: Mapping[str, Any] | None = None,
-    numbers: bool = False,
-    passphrase: str | None = None,
-) -> Check:
-    """Say, offline, whether a site's data fit a study or lock, and what it would reveal.
-
-    Raises `DataError` if they do not fit. The policy is that of `home`, or else the default one;
-    with the passphrase, the rows are compared with that home's earlier studies. `site` picks a
-    [sites.NAME] table if there is no home. `numbers` adds the site's own sums. Nothing is written.
-    """
-    study, lock = _study_or_lock(study)
-    folder = None if home is None else Home(home)
-    plan = study.for_site(_site_name(study, lock, folder, site))
-    policy = folder.policy() if folder else DEFAULT
-    may_be_empty = policy.admits_no_rows(lock.spec) if lock else policy.cover == "pooled"
-    rows = prepare(plan, data, mapping, may_be_empty=may_be_empty)
-    spec = lock.spec if lock else with_census(study, specify(study), None)
-    statistics = statistics_of(plan, rows, learners)
-    review, waivers = (
-        _consult(folder, passphrase, study, lock, spec, rows) if folder else (None, Waivers())
-    )
-    stages = [stage for stage in outline(spec) if not stage.round.is_census]
-    published, basis = (
-        published_effect(statistics) if policy.publish_effect and statistics else (None, ())
-    )
-    basis += contribution(stages[0].round, statistics)[1]
-
-    def judged(own: OwnRows) -> list[Breach]:
-        found = [
-            *judge_study(own, study, len(lock.roster.sites) if lock else None),
-            *(review.breaches if review else ()),
-            *judge_round(own, 1 + bool(spec.census), basis, publishes=published is not None),
-            *policy.judge_length(sum(not stage.repeats for stage in stages)),
-        ]
-        return list({(breach.rule, breach.finding): breach for breach in found}.values())
-
-    own = OwnRows(policy, spec, rows, waivers)
-    found = judged(own)
-    breaches = [breach for breach in found if breach.rule not in waivers.rules]
-    unwaived = judged(OwnRows(policy, spec, rows)) if waivers.terms else found
-    referred = [
-        *(judged(own.alone()) if policy.referred(spec) and rows.n else ()),
-        *(review.referred.values() if review else ()),
-    ]
-    settled = {*waivers.rules, *(breach.rule for breach in breaches)}
-    if statistics:
-        statistics.request = own.request({})
-    return Check(
-        study.name,
-        study.protocol,
-        rows.label,
-        rows.n,
-        rows.dropped,
-        rows.warnings,
-        str(folder.policy_file) if folder and folder.policy_file.exists() else "the defaults",
-        tuple(breaches),
-        tuple(breach for breach in unwaived if breach not in breaches),
-        tuple(_unchecked(spec, policy, lock, review)),
-        exposure(study, spec, lock.roster if lock else None, rows.few_valued()),
-        published,
-        planned_rounds(study, spec, statistics if numbers else None),
-        tuple(breach for breach in referred if breach.rule not in settled),
-        tuple(ways_out(policy, spec, breaches) if breaches else ()),
-    )
 
 
 def _answered(locks: Mapping[str, Lock], name: str) -> Lock:
@@ -230,10 +54,10 @@ def read_audit(
     identity = None if data is None and via is None else folder.identity(passphrase)
     messages = None
     if via is not None:  # before the ledger is read, which a running study writes before it sends
-        with _snapshot(folder) as store:
+        with snapshot(folder) as store:
             messages = collect(via, (given or stored_locks(store)).values(), card.name)
 
-    with _snapshot(folder) as store:
+    with snapshot(folder) as store:
         locks = stored_locks(store) | given
         shown, verifier = given or locks, Verifier(store, card, locks)
         proofs = [

@@ -34,17 +34,15 @@ class TableAdvice(NamedTuple):
         )
         key = f"precision = {self.precision}"
         if not self.suffices:
-            remedy = (
-                "" if self.is_met_by(plan) else f" {key} gives the most protection that is of use."
-            )
+            remedy = "" if self.is_met_by(plan) else f" {key} makes that harder."
             return (
                 f"{lead} With so few, the results can give away its counts, single patients "
                 f"included, at any `precision`.{remedy}"
             )
         if self.is_met_by(plan):
             return (
-                f"{lead} The plan's `precision` is coarse enough that no known method recovers "
-                "its counts from the results."
+                f"{lead} The plan's `precision` is coarse enough to keep its counts from the "
+                "lattice attack that securefed tests. That is no proof against a better one."
             )
         return (
             f"{lead} The results give away its counts, single patients included, to every party. "
