@@ -86,7 +86,7 @@ class Check:
             " (repeated until converged; a model that has converged drops out. If the variance "
             "round finds the fit not close enough, this and that round follow once more)"
         )
-        rarely = " (only if the terms nearly single out a row at some site)" * (
+        rarely = " (only if the terms nearly single out a row at some site; up to three times)" * (
             "lone" in planned.title
         )
         yield wrapped(f"{when}: {planned.title}{again * planned.repeats}{rarely}")

@@ -21,21 +21,27 @@ class CohortSketch:
     study: str
     sites: tuple[str, ...]  # empty for a plan that is not frozen yet
     sketch: Mapping[str, NDArray[np.int64]]  # each column's values, counted in hash buckets
+    empty_sites: int = 0  # how many of those had no complete row
     lock: str = ""  # the digest of an earlier study
 
     def to_bytes(self) -> bytes:
         columns = {name: counts.astype(">i8").tobytes() for name, counts in self.sketch.items()}
-        return pack({"version": 1, "study": self.study, "sites": self.sites, "columns": columns})
+        fields = {"study": self.study, "sites": self.sites, "empty_sites": self.empty_sites}
+        return pack({"version": 1, **fields, "columns": columns})
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         fields = unpack(data)
         sketch = {name: np.frombuffer(raw, ">i8") for name, raw in fields["columns"].items()}
-        return cls(fields["study"], tuple(fields["sites"]), sketch)
+        return cls(fields["study"], tuple(fields["sites"]), sketch, fields.get("empty_sites", 0))
 
     @property
     def title(self) -> str:
         return f"the study {self.study!r} (lock {fingerprint_of(self.lock)})"
+
+    @property
+    def has_rows(self) -> bool:
+        return any(counts.any() for counts in self.sketch.values())
 
     def is_comparable(self, other: "CohortSketch") -> bool:
         return not self.sketch.keys().isdisjoint(other.sketch)
@@ -97,6 +103,13 @@ def judge_rows(
             "new column can cause that",
             "Use exactly the same rows, or a clearly different cohort",
         )
+    elif new.has_rows != earlier.has_rows:
+        yield Breach(
+            "min_cohort_difference",
+            f"this site has complete rows in only one of this study and {earlier.title}, so the "
+            "two results would single it out",
+            "Use the same rows, or look for a column that is missing here",
+        )
 
 
 class RosterChange(NamedTuple):
@@ -114,12 +127,26 @@ class RosterChange(NamedTuple):
         return max(len(self.joined), len(self.left))
 
 
-def judge_roster(policy: Policy, change: RosterChange, earlier: CohortSketch) -> Iterator[Breach]:
-    if 0 < change.size < policy.min_roster_difference:
-        names = ", ".join(sorted(change.joined + change.left))
+def judge_roster(policy: Policy, new: CohortSketch, earlier: CohortSketch) -> Iterator[Breach]:
+    """A site with no rows hides nobody, and it is not known which sites those are."""
+    joined, left = RosterChange.of(new, earlier)
+    size = max(len(joined) - new.empty_sites, len(left) - earlier.empty_sites, 1)
+    if (names := ", ".join(sorted(joined + left))) and size < policy.min_roster_difference:
         yield Breach(
             "min_roster_difference",
             f"the roster differs from that of {earlier.title} only in {names}, whose data the two "
             "results would single out",
             f"Ask for the same roster, or waive this rule once you have the consent of {names}",
+        )
+
+
+def judge_empty_sites(policy: Policy, new: CohortSketch, earlier: CohortSketch) -> Iterator[Breach]:
+    """To lose all its rows is to leave the roster."""
+    change = abs(new.empty_sites - earlier.empty_sites)
+    if not RosterChange.of(new, earlier).size and 0 < change < policy.min_roster_difference:
+        yield Breach(
+            "min_roster_difference",
+            f"another site has complete rows in only one of this study and {earlier.title}, so "
+            "the two results would single it out",
+            "Ask the coordinator to find that site, and waive this rule once you have its consent",
         )

@@ -1,12 +1,13 @@
 """A site's policy, enforced or merely reported, before anything is sent."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 from securefed.audit.differencing import CohortSketch
 from securefed.audit.history import History, Review
 from securefed.audit.ledger import Ledger
+from securefed.audit.notices import Approvals
 from securefed.audit.own_rows import OwnRows
 from securefed.audit.policy import DEFAULT, Breach, Policy
 from securefed.audit.waivers import RULES_OF_TERMS, Waivers
@@ -33,7 +34,7 @@ class Guard(Protocol):
     def history(self) -> dict[str, Any]:
         """What its approval tells the other parties of its earlier studies."""
 
-    def admit_run(self, spec: Spec, approvals: Sequence[Mapping[str, Any]]) -> CoverRequest:
+    def admit_run(self, spec: Spec, approvals: Approvals) -> CoverRequest:
         """Called with every site's approval, before this process sends any sum."""
 
     def admit_round(self, analysis: Analysis, basis: Sequence[Basis], *, publishes: bool) -> None:
@@ -102,7 +103,7 @@ class PolicyAdviser:
     def history(self) -> dict[str, Any]:
         return {}
 
-    def admit_run(self, spec: Spec, approvals: Sequence[Mapping[str, Any]]) -> CoverRequest:
+    def admit_run(self, spec: Spec, approvals: Approvals) -> CoverRequest:
         return self._own.request({})
 
     def admit_round(self, analysis: Analysis, basis: Sequence[Basis], *, publishes: bool) -> None:
@@ -161,22 +162,33 @@ class PolicyEnforcer:
     def history(self) -> dict[str, Any]:
         return self._review.for_approval() if self._lock.spec.census else {}
 
-    def admit_run(self, spec: Spec, approvals: Sequence[Mapping[str, Any]]) -> CoverRequest:
+    def admit_run(self, spec: Spec, approvals: Approvals) -> CoverRequest:
         judged = spec.census.earlier if spec.census else ()
         unjudged = (breach for lock, breach in self._review.referred.items() if lock not in judged)
-        joining = self._history.judge_joining(self.policy, self._lock.roster.sites, approvals)
-        self._enforce([*unjudged, *joining])
-        return self._own.request(self._review.differences)
+        policy, sites = self.policy, self._lock.roster.sites
+        self._enforce([*unjudged, *self._history.judge_joining(policy, sites, approvals)])
+        joined = self._history.as_newcomer(policy, sites, approvals, self._data.cell_counts().rows)
+        asks = "min_cohort_difference" not in self._own.waivers.rules
+        apart = {
+            lock: d._replace(asks=d.asks and asks) for lock, d in self._review.differences.items()
+        }
+        return self._own.request(joined | apart)
 
     def admit_round(self, analysis: Analysis, basis: Sequence[Basis], *, publishes: bool) -> None:
         self._enforce(_judge_analysis(self._own, analysis, basis, publishes))
-        self._history.pin(self._data)
         # A study that its census ends has no result to subtract from a later one.
-        in_census = analysis.number < analysis.first_after_census and self.policy.cover == "pooled"
-        if not (self._is_remembered or in_census):
-            cohort = CohortSketch(
-                self._lock.study.name, self._lock.roster.sites, self._data.sketch()
-            )
-            with self._store.transaction():
-                self._ledger.append("cohort", {"fingerprint": self._history.remember(cohort)})
-            self._is_remembered = True
+        if not self._is_remembered and analysis.number >= analysis.first_after_census:
+            self._remember(analysis)
+        self._history.pin(self._data)
+
+    def _remember(self, analysis: Analysis) -> None:
+        lock, sites = self._lock, self._lock.roster.sites
+        empty = len(sites) - (analysis.sites_with_rows or len(sites))
+        cohort = CohortSketch(lock.study.name, sites, self._data.sketch(), empty)
+        self._enforce(
+            self._history.judge_rosters(self.policy, lock.spec, cohort, after_census=True)
+        )
+        with self._store.transaction():
+            self._history.pin(self._data)
+            self._ledger.append("cohort", {"fingerprint": self._history.remember(cohort)})
+        self._is_remembered = True

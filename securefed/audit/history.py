@@ -1,13 +1,13 @@
 """What a home remembers of its earlier studies, and what that means for a new one."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from securefed.audit import differencing
 from securefed.audit.differencing import CohortSketch, RosterChange
 from securefed.audit.ledger import entries_of
+from securefed.audit.notices import Approvals, Newcomers, newcomers
 from securefed.audit.policy import Breach, Policy
 from securefed.audit.waivers import Waivers
 from securefed.crypto.identity import Identity
@@ -18,8 +18,7 @@ from securefed.stats.cover.settings import fingerprint_of
 from securefed.stats.spec import Spec
 from securefed.store import Store
 
-_SMALL_CHANGE = 5  # of a roster: a site that joins with fewer than this is always told
-_DIGEST = re.compile("[0-9a-f]{64}")
+_SMALL_CHANGE = 5  # of a roster, in sites
 
 
 @dataclass
@@ -30,33 +29,14 @@ class Review:
     # By earlier lock with the same roster: how the rows differ, and what the census has to cover.
     differences: dict[str, CohortDifference] = field(default_factory=dict)
     referred: dict[str, Breach] = field(default_factory=dict)
-    # For each earlier roster that this one adds few sites to: its lock, how many, and their names.
-    newcomers: dict[frozenset[str], tuple[str, int, list[str]]] = field(default_factory=dict)
+    newcomers: dict[frozenset[str], Newcomers] = field(default_factory=dict)  # by earlier roster
 
     def for_approval(self) -> dict[str, Any]:
         """All that the other parties are told of it."""
-        return {"earlier": sorted(self.differences), "newcomers": list(self.newcomers.values())}
-
-
-def _is_digest(value: object) -> bool:
-    return isinstance(value, str) and bool(_DIGEST.fullmatch(value))
-
-
-def _listed(approval: Mapping[str, Any], key: str) -> list[Any]:
-    return value if isinstance(value := approval.get(key), list) else []
-
-
-def common_history(approvals: Sequence[Mapping[str, Any]]) -> tuple[str, ...]:
-    """The earlier locks that every one of these sites can compare its rows with."""
-    each = (set(filter(_is_digest, _listed(approval, "earlier"))) for approval in approvals)
-    return tuple(sorted(set.intersection(*each)))
-
-
-def _singling_out(name: str, approvals: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, int]]:
-    for notice in (each for approval in approvals for each in _listed(approval, "newcomers")):
-        match notice:
-            case [str(lock), int(size), list(names)] if _is_digest(lock) and name in names:
-                yield lock, size
+        return {
+            "earlier": sorted(self.differences),
+            "newcomers": list(map(list, self.newcomers.values())),
+        }
 
 
 class History:
@@ -117,40 +97,58 @@ class History:
             return review
         new, cluster = CohortSketch(name, tuple(sites), data.sketch()), data.spec.cluster
         comparable = [each for _, each in records if each and each.is_comparable(new)]
-        refers = bool(data.n) and "min_cohort_difference" in policy.referred(spec)
-        exposed_decide = policy.cover == "pooled" and spec.census is not None
-        repeats_roster = [each for each in comparable if set(each.sites) == set(sites)]
+        refers = "min_cohort_difference" in policy.referred(spec)
         for earlier in comparable:
             near = list(differencing.judge_rows(policy, new, earlier, cluster))
             change = RosterChange.of(new, earlier)
             if not change.size:
                 apart = differencing.units_apart(new, earlier, cluster)
                 review.differences[earlier.lock] = CohortDifference(apart, refers and bool(near))
-            if near and refers and not change.size:
-                review.referred[earlier.lock] = near.pop()
+                if near and refers:
+                    review.referred[earlier.lock] = near.pop()
             review.breaches += near
-            if change.joined and change.size < max(_SMALL_CHANGE, policy.min_roster_difference):
-                review.newcomers[frozenset(earlier.sites)] = (
-                    earlier.lock,
-                    change.size,
-                    change.joined,
-                )
-            # A site that has left cannot decide, unless the two rosters have been accepted before.
-            is_accepted = any(each.is_comparable(earlier) for each in repeats_roster)
-            if not exposed_decide or (change.left and not is_accepted):
-                review.breaches += differencing.judge_roster(policy, change, earlier)
+            is_small = change.size < max(_SMALL_CHANGE, policy.min_roster_difference)
+            if change.joined and (is_small or not change.left):
+                notice = Newcomers(earlier.lock, len(change.left), change.joined)
+                review.newcomers[frozenset(earlier.sites)] = notice
+        review.breaches += self.judge_rosters(policy, spec, new)
         for number in (number for number, each in records if each is None):
             finding = f"the cohort of ledger entry {number} is lost or damaged"
             way_out = "Restore state.db from the latest backup"
             review.breaches.append(Breach("min_cohort_difference", finding, way_out))
         return review
 
+    def judge_rosters(
+        self, policy: Policy, spec: Spec, new: CohortSketch, *, after_census: bool = False
+    ) -> Iterator[Breach]:
+        """Before the study, and again once it is known how many sites have no rows."""
+        comparable = [each for _, each in self._earlier() if each and each.is_comparable(new)]
+        repeats_roster = [each for each in comparable if set(each.sites) == set(new.sites)]
+        for earlier in comparable:
+            if policy.cover == "site" or spec.census is None:
+                yield from differencing.judge_roster(policy, new, earlier)
+                if after_census:
+                    yield from differencing.judge_empty_sites(policy, new, earlier)
+            # A site that has left cannot decide, unless the two rosters have been accepted before.
+            elif RosterChange.of(new, earlier).left and not any(
+                each.is_comparable(earlier) for each in repeats_roster
+            ):
+                yield from differencing.judge_roster(policy, new, earlier)
+
+    def as_newcomer(
+        self, policy: Policy, sites: Sequence[str], approvals: Approvals, rows: int
+    ) -> dict[str, CohortDifference]:
+        """For each earlier study without this site: all of its rows are the difference."""
+        asks = bool(rows) and policy.min_roster_difference > 1 and not self._has_accepted(sites)
+        locks = (each.lock for each in newcomers(approvals) if self._identity.name in each.names)
+        return dict.fromkeys(locks, CohortDifference(rows, asks))
+
     def judge_joining(
-        self, policy: Policy, sites: Sequence[str], approvals: Sequence[Mapping[str, Any]]
+        self, policy: Policy, sites: Sequence[str], approvals: Approvals
     ) -> Iterator[Breach]:
         """The other sites say whether an earlier study of theirs lacked little but this site."""
-        notices = _singling_out(self._identity.name, approvals)
-        locks = sorted({lock for lock, size in notices if size < policy.min_roster_difference})
+        own = (each for each in newcomers(approvals) if self._identity.name in each.names)
+        locks = sorted({each.lock for each in own if each.change < policy.min_roster_difference})
         if not locks or self.remembers or self._has_accepted(sites):
             return
         yield Breach(
@@ -162,8 +160,9 @@ class History:
         )
 
     def _has_accepted(self, sites: Sequence[str]) -> bool:
-        return any(
-            "min_roster_difference" in Waivers.of(self._store, self._identity.card, each.lock).rules
-            for _, each in self._earlier()
-            if each and set(each.sites) == set(sites)
+        """By a waiver for this study, or for an earlier one with the same roster."""
+        same = (each.lock for _, each in self._earlier() if each and set(each.sites) == set(sites))
+        waivers = (
+            Waivers.of(self._store, self._identity.card, lock) for lock in (self._study, *same)
         )
+        return any("min_roster_difference" in each.rules for each in waivers)

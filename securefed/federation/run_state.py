@@ -14,7 +14,7 @@ import hashlib
 from dataclasses import replace
 from typing import Any
 
-from securefed.audit.history import common_history
+from securefed.audit.notices import with_history
 from securefed.crypto.envelope import Message
 from securefed.crypto.packing import frame
 from securefed.crypto.paillier import PublicKey
@@ -124,7 +124,7 @@ class RunState:
             return False
         self.approvals = {approval.sender: approval for approval in approvals}
         if census := (spec := messages.lock.spec).census:
-            census = replace(census, earlier=common_history(self.sites_approvals))
+            census = with_history(census, self.sites_approvals)
             self.analysis = Analysis(replace(spec, census=census))
         study, key = messages.lock.study, None
         if holder := messages.roster.key_holder:

@@ -23,7 +23,8 @@ from securefed.data import SiteData
 from securefed.errors import DataError, ProtocolError, SecurefedError
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
-from securefed.stats.cell_counts import Basis
+from securefed.stats.cell_counts import Basis, CoverRequest
+from securefed.stats.cover.earlier_studies import EarlierStudies
 from securefed.stats.engine.rounds import Round
 from securefed.stats.estimates import SiteFindings
 from securefed.stats.site.findings import findings, published_effect
@@ -53,9 +54,18 @@ def statistics_of(
     return Site(data.spec, data.rows, data.label, learners, study.folds, data)
 
 
-def contribution(current: Round, statistics: Site | None) -> tuple[Array, tuple[Basis, ...]]:
+def contribution(
+    current: Round, statistics: Site | None, request: CoverRequest | None = None
+) -> tuple[Array, tuple[Basis, ...]]:
     """The census has made sure that the zeros of a site with no rows leave nobody alone."""
-    return current.contribute(statistics) if statistics else (np.zeros(current.size), ())
+    if statistics:
+        statistics.request = request
+        return current.contribute(statistics)
+    numbers = np.zeros(current.size)
+    for step, quantity, places in current.layout():
+        if request and isinstance(step, EarlierStudies):
+            numbers[places] = step.without_rows(request)[quantity.name]
+    return numbers, ()
 
 
 def noise_of(
@@ -75,7 +85,7 @@ class SiteRole:
     def __init__(self, data: SiteData, statistics: Site | None, guard: Guard) -> None:
         self._data, self._statistics, self.guard = data, statistics, guard
         self._masks: dict[bytes, PairwiseMasks] = {}  # by run
-        self._admitted_run = b""
+        self._requests: dict[bytes, CoverRequest] = {}  # by run
 
     def join(self, messages: MessageStore) -> dict[str, Any]:
         key = MaskKey.generate()
@@ -114,9 +124,11 @@ class SiteRole:
                 "I(x / 1e6), or set `clip` if some propensities are extreme."
             ) from None
 
-    def _contribute(self, run_state: RunState, current: Round) -> tuple[Any, Sequence[Basis]]:
+    def _contribute(
+        self, run_state: RunState, current: Round, request: CoverRequest
+    ) -> tuple[Any, Sequence[Basis]]:
         try:
-            return contribution(current, self._statistics)
+            return contribution(current, self._statistics, request)
         except (LookupError, TypeError, ValueError, ArithmeticError) as error:
             if isinstance(error, SecurefedError) or not run_state.history:
                 raise
@@ -135,12 +147,13 @@ class SiteRole:
         if current is None or messages.has_sent("contribution", number, coordinator):
             return False
         analysis, statistics = run_state.analysis, self._statistics
-        if self._admitted_run != messages.run:
-            request = self.guard.admit_run(analysis.spec, run_state.sites_approvals)
-            self._admitted_run = messages.run
-            if statistics:
-                statistics.request = request
-        numbers, basis = self._contribute(run_state, current)
+        if messages.run not in self._requests:
+            self._requests = {
+                messages.run: self.guard.admit_run(analysis.spec, run_state.sites_approvals)
+            }
+        seed = self._noise_key(messages).private_stream(f"folds {number} {messages.name}", 16)
+        request = replace(self._requests[messages.run], seed=int.from_bytes(seed))
+        numbers, basis = self._contribute(run_state, current, request)
         # A census holds whole numbers that the pinned data fix, but its list may have changed.
         if not current.is_census and (earlier := messages.kept(f"numbers/{number}")) is not None:
             numbers = np.frombuffer(earlier, ">f8").astype(float)

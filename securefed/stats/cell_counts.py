@@ -115,7 +115,7 @@ Basis: TypeAlias = Concentration | Subset | Refusal
 
 class CohortDifference(NamedTuple):
     at_least: int  # rows
-    is_near: bool
+    asks: bool  # for cover
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,7 @@ class CoverRequest:
     waived_cells: frozenset[Cell] = frozenset()
     waived_terms: frozenset[str] = frozenset()  # which may single out a row
     differences: Mapping[str, CohortDifference] = field(default_factory=dict)  # by earlier lock
+    seed: int | None = None  # for the folds of a round; by default from the operating system
 
     def limit(self, rule: str) -> float | None:
         """None if the site asks for no cover under this rule."""

@@ -46,6 +46,7 @@ class Covariate:
 
     column: str
     level: str | None = None
+    can_be_shown: bool = True  # until the census finds that too few sites record it
 
     @property
     def name(self) -> str:

@@ -1,6 +1,7 @@
 """No total that is decrypted is one site's own, whatever the other sites lack."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import securefed as sf
@@ -134,3 +135,31 @@ def test_a_stability_test_is_not_sent_for_a_term_that_one_site_alone_can_estimat
         e for e in world.entries("north") if e.details.get("round") == 2 and e.event == "sent"
     ]
     assert "outcome_stability/precision_2" not in {q["name"] for q in first.details["quantities"]}
+
+
+@pytest.mark.parametrize(
+    ("recording", "is_shown"),
+    [(["north"], False), (["north", "east"], True), (["tiny", "wee"], False)],
+)
+def test_the_baseline_table_withholds_a_column_that_too_few_record(world, recording, is_shown):
+    data = frames(tiny=patients(5, 4), wee=patients(6, 4))
+    data = {
+        name: rows if name in recording else rows.drop(columns="z") for name, rows in data.items()
+    }
+    study = plan(outcome="y ~ w + x + z", site_specific=["z"], diagnostics=True, fit="exact")
+    world.waive(lock := world.freeze(study, tuple(data)), "tiny", "max_term_share")
+    run = world.run(lock, data)
+    x, z = run.parties["south"].result.estimates.diagnostics.balance
+    assert x.mean and bool(z.mean) == is_shown
+    rows, last = data[recording[0]], max(run.answered("south"))
+    assert np.isclose(run.numbers(recording[0], last), rows.z[rows.w == 1].sum()).any() == is_shown
+
+
+def test_a_site_with_other_columns_in_its_own_model_adds_to_the_lines_that_it_has():
+    own = {"north": {"outcome": "y ~ w + z", "propensity": "w ~ z"}}
+    result = sf.simulate(plan(estimator="aipw", fit="local", diagnostics=True, sites=own), frames())
+    [x], rows = (
+        result.estimates.diagnostics.balance,
+        pd.concat([frames()["east"], frames()["south"]]),
+    )
+    assert x.mean == pytest.approx(rows.groupby("w").x.mean()[[1, 0]].tolist())

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from securefed.audit.policy import Policy
 from securefed.data import prepare
 from securefed.store import Store
 
-from .harness import PASSPHRASE, SITES, finished, frames, patients, plan
+from .harness import PASSPHRASE, SITES, World, finished, frames, patients, plan
 
 NORTH = frames()["north"]
 WITH_Z = {"outcome": "y ~ w + x + z"}
@@ -195,3 +197,47 @@ def test_two_studies_cannot_pass_their_censuses_side_by_side(world):
     assert world.run(one).finished
     run = world.run(other, fewer)
     assert "min_cohort_difference" in str(run.parties["north"].error) and not run.sent_sums("north")
+
+
+NO_ROWS = patients(3, 4).assign(x=np.nan)
+
+
+def stopped_by(run):
+    errors = (str(party.error) for party in run.parties.values())
+    assert not run.finished
+    return {rule for error in errors for rule in re.findall(r"(?m)^  (\w+): ", error)}
+
+
+@pytest.mark.parametrize("policy", [None, Policy()], ids=["pooled", "site"])
+@pytest.mark.parametrize(
+    "joining",
+    [{"one": patients(9, 1), "other": patients(8, 1)}, {"one": patients(9), "other": NO_ROWS}],
+    ids=["two tiny sites", "one site and an empty one"],
+)
+def test_sites_that_join_together_must_hide_one_another(world, joining, policy):
+    policies, data = dict.fromkeys(SITES, policy), frames() | joining
+    assert world.run(world.freeze(plan()), policies=policies).finished
+    run = world.run(world.freeze(plan(), tuple(data)), data, policies)
+    assert stopped_by(run) == {"min_roster_difference"} and not run.sent_sums("one")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_site_that_loses_or_gains_all_its_rows_decides_like_one_that_joins(world, order):
+    first, second = [frames(FOUR), frames(FOUR, west=NO_ROWS)][::order]
+    assert world.run(world.freeze(plan(), FOUR), first).finished
+    assert stopped_by(world.run(world.freeze(plan(), FOUR), second)) == {"min_cohort_difference"}
+    world.waive(lock := world.freeze(plan(), FOUR), "west", "min_cohort_difference")
+    # A policy of the first release never allowed an empty site, and takes it for one that left.
+    assert stopped_by(world.run(lock, second, {"north": Policy()})) == {"min_roster_difference"}
+    assert world.run(lock, second).finished
+
+
+def test_an_empty_site_does_not_hide_one_that_leaves(world):
+    five = frames(FOUR) | {"none": NO_ROWS}
+    assert world.run(world.freeze(plan(), tuple(five)), five).finished
+    assert stopped_by(world.run(world.freeze(plan()))) == {"min_roster_difference"}
+
+    world, swapped = World(), frames() | {"none": NO_ROWS, "nothing": NO_ROWS}
+    assert world.run(world.freeze(plan(), FOUR)).finished
+    run = world.run(world.freeze(plan(), tuple(swapped)), swapped)
+    assert stopped_by(run) == {"min_roster_difference"} and not run.sent_sums("north")

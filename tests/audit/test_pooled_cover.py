@@ -1,5 +1,7 @@
 """Small sites take part where the others hide them, and only there."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import securefed as sf
 from securefed.audit.policy import Policy
 from securefed.runtime.home import Home
+from securefed.stats.cover.combinations import Combinations
 
 from ..stats.oracle import assert_close, estimates
 from .harness import PASSPHRASE, SITES, World, frames, patients, plan
@@ -355,3 +358,64 @@ def test_many_sites_share_one_line_for_each_rule():
     assert len(result.warnings) <= 4 < sum(len(site.warnings) for site in result._findings.values())
     assert sf.Result.from_dict(result.to_dict()).warnings == result.warnings
     assert result.to_html().count("would stop") == str(result.summary()).count("In a real") <= 2
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"family": "cox", "event": "y"},
+        {"family": "gaussian", "site_specific": {"outcome": ["Intercept"]}},
+    ],
+    ids=str,
+)
+def test_models_that_eliminate_different_terms_are_judged_together_too(keys):
+    one, other = thresholds(frames(), "north")
+    run = run_with(frames(), outcome=f"abs(z) ~ w + {one}", propensity=f"w ~ {other}", **keys)
+    assert "max_leverage" in refusal(run)
+
+
+def test_a_term_cannot_rest_on_a_site_of_two_patients_whatever_its_values():
+    data = {name: rows.assign(z=2020.0) for name, rows in frames().items()}
+    data["tiny"] = patients(5, 2).assign(z=2019.0, w=0)
+    assert "max_" in refusal(run_with(data, **GAUSSIAN, outcome="y ~ w + I(z - 2000)"))
+
+
+def test_a_continuous_term_needs_no_contrast_within_sites():
+    data = {f"site{at}": patients(at, 1 + 2 * (at == 0)) for at in range(30)}
+    assert_pooled_answer(run_with(data, **GAUSSIAN), data)
+
+
+def test_two_heavy_rows_that_share_a_fold_are_dealt_again(monkeypatch):
+    """Every site's first deal is the same, so the two rows fall together."""
+    data = frames(
+        **{
+            name: patients(at, 3).assign(z=[100.0, 0, 1])
+            for at, name in enumerate(("one", "other"))
+        }
+    )
+    matrices, deals = Combinations._matrices, Counter()
+
+    def dealt(step, site, terms, random):
+        deals[site] += 1
+        seed = deals.total() if deals[site] > 1 else 0
+        return matrices(step, site, terms, np.random.default_rng(seed))
+
+    monkeypatch.setattr(Combinations, "_matrices", dealt)
+    assert run_with(data, **GAUSSIAN, outcome="y ~ w + z").finished and min(deals.values()) > 1
+
+
+def test_the_waiver_that_a_failure_on_weights_asks_for_is_enough():
+    data = {name: rows.assign(k=1.0) for name, rows in frames(tiny=patients(5, 3)).items()}
+    data["tiny"].loc[0, "k"] = 2000.0
+    waivers = [("tiny", rule, None) for rule in ("max_leverage", "max_row_share")]
+    assert run_with(data, waivers=waivers, **GAUSSIAN, weights="k").finished
+
+
+@pytest.mark.parametrize("key", ["site_specific", "stability"])
+def test_a_level_that_the_plan_names_does_not_silently_become_the_reference(key):
+    data = {
+        name: rows.assign(g=np.resize(list("abc"), len(rows))) for name, rows in frames().items()
+    }
+    study = plan(outcome="y ~ w + g", levels={"g": list("Xabc")}, **{key: ["g[T.a]"]})
+    with pytest.raises(sf.ModelError, match=f"cannot take its place, since `{key}`"):
+        sf.simulate(study, data)

@@ -17,7 +17,6 @@ from securefed.algebra import Value
 from securefed.stats.cell_counts import (
     Cell,
     CellCounts,
-    CohortDifference,
     CoverRequest,
     arm_cells,
     level_cell,
@@ -26,7 +25,6 @@ from securefed.stats.cell_counts import (
 )
 from securefed.stats.cover.combinations import has_lone_rows
 from securefed.stats.cover.contributors import gives_cover
-from securefed.stats.cover.settings import fingerprint_of
 from securefed.stats.cover.shortfalls import listed, uncovered
 from securefed.stats.cover.stages import CensusStep
 from securefed.stats.engine.rounds import Combiner, Contribution, Opened, Opening, Quantity
@@ -44,12 +42,6 @@ _WORDS = {
     "min_cell": (
         "a site has very few {unit}s, and the others too few to hide them, in: {subjects}",
         "Merge or drop rare levels and terms, or add sites",
-    ),
-    "min_cohort_difference": (
-        "the rows differ from those of {subjects} by so few that the two results would "
-        "give them away",
-        "Use exactly the same rows, or a clearly different cohort. Missing values in a new column "
-        "are the usual cause",
     ),
 }
 
@@ -98,17 +90,10 @@ def _of_term(
     """A small site's commonest value may be rare in the whole, so 0 and 1 are counted from too."""
     varying, fixed = counts.cells.get(term_cell(name), 0), counts.term_sides.get(name, (0, 0))
     count = (*fixed, varying)[side]
-    is_new = side < len(fixed) or varying not in fixed
+    is_new = side < len(fixed) or (varying not in fixed and 2 * varying < counts.rows)
     return _Share(
         min(count, varying) if within else count,
         is_new and _is_thin(count, request, term_cell(name)),
-    )
-
-
-def _of_cohort(lock: str, counts: CellCounts, request: CoverRequest) -> _Share:
-    difference = request.differences.get(lock, CohortDifference(0, False))
-    return _Share(
-        difference.at_least, difference.is_near and bool(request.limit("min_cohort_difference"))
     )
 
 
@@ -178,7 +163,7 @@ class Cells(CensusStep):
             max(len(spec.site_specific(m)) for m in spec.designs),
         )
         rows = math.ceil(terms / limits.max_parameter_share * (1 - 1e-9))
-        counts = [
+        return [
             _Count("min_rows", "rows", "", limits.min_rows, _of_rows),
             _Count(
                 "max_parameter_share",
@@ -189,25 +174,13 @@ class Cells(CensusStep):
             ),
             *_cell_counts(spec, limits.min_cell),
         ]
-        for lock in () if self.after_trimming else self.census.earlier:
-            words = f"the earlier lock {fingerprint_of(lock)}"
-            counts.append(
-                _Count(
-                    "min_cohort_difference",
-                    words,
-                    words,
-                    limits.min_cohort_difference,
-                    partial(_of_cohort, lock),
-                )
-            )
-        return counts
 
     def sends(self) -> list[Quantity]:
         cells = (tuple(count.label for count in self._counts),)
         capped = f"the {self.unit}s in each arm, outcome class, level and term, up to a threshold"
         alone = f"whether the terms nearly single out one of this site's {self.unit}s"
         return [
-            Quantity("capped", capped, cells, repeatable=not self.census.earlier),
+            Quantity("capped", capped, cells),
             Quantity(
                 "asks", "whether this site asks the others to cover each", cells, repeatable=False
             ),
@@ -225,9 +198,7 @@ class Cells(CensusStep):
     def answer(self, site: Site) -> Contribution:
         request, covers = site.asks(self.spec), gives_cover(self.spec, site, self.after_trimming)
         shares = [count.share(site.counts, request) for count in self._counts]
-        capped = np.minimum([s.gives for s in shares], [c.threshold for c in self._counts]) * float(
-            covers
-        )
+        capped = np.minimum([s.gives * covers for s in shares], [c.threshold for c in self._counts])
         asks = np.array([share.asks for share in shares], float)
         return Contribution(
             {"capped": capped, "asks": asks, "lone_rows": float(has_lone_rows(self.spec, site))}

@@ -5,7 +5,6 @@ folds, and sends its cross-products in all and without each fold. If a combinati
 the pooled matrix without that row's fold is singular, or nearly so.
 """
 
-import secrets
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -43,18 +42,33 @@ class TermSet(NamedTuple):
 
 
 def term_sets(spec: Spec) -> list[TermSet]:
-    """Both models form one set if they eliminate the same terms."""
-    by_own: dict[tuple[str, ...], list[str]] = {}
-    for model, terms in spec.designs.items():
-        own = {term.name for term in terms if term.site_specific}
-        own |= {INTERCEPT} if model == "outcome" and FAMILIES[spec.family].is_survival else set()
-        if summed := spec.summed(model):
-            by_own.setdefault(tuple(sorted(own)), []).extend(term.name for term in summed)
+    """All models' terms together, and by itself each model that eliminates fewer than all do."""
+    cox = {INTERCEPT} if FAMILIES[spec.family].is_survival else set()
+    names = {
+        model: [term.name for term in spec.summed(model)]
+        for model in spec.designs
+        if spec.summed(model)
+    }
+    own = {
+        model: {t.name for t in spec.terms(model) if t.site_specific}
+        | (cox if model == "outcome" else set())
+        for model in names
+    }
+    every = set().union(*own.values())
+    sets = [(every, [name for each in names.values() for name in each])] if names else []
+    sets += [(own[model], names[model]) for model in names if own[model] != every]
     return [
-        TermSet(tuple(name for name in with_arms(spec, names) if name not in own), own, weighted)
-        for own, names in by_own.items()
+        TermSet(
+            tuple(n for n in with_arms(spec, terms) if n not in gone), tuple(sorted(gone)), weighted
+        )
+        for gone, terms in sets
         for weighted in (False, True)[: 1 + bool(spec.weights)]
     ]
+
+
+def _is_one_cell(site: Site, request: CoverRequest) -> bool:
+    """A site so small that no combination may rest on it even as a whole."""
+    return site.units < (request.limit("min_cell") or 0)
 
 
 def _standing_alone(site: Site, terms: TermSet, request: CoverRequest) -> tuple[Columns, RowFlags]:
@@ -62,6 +76,8 @@ def _standing_alone(site: Site, terms: TermSet, request: CoverRequest) -> tuple[
     columns = columns.excusing(request.waived_terms, site.rows)
     if (limit := request.limit("max_leverage")) is None:
         return columns, lambda block: np.zeros(len(block), bool)
+    if _is_one_cell(site, request):
+        return columns, lambda block: np.ones(len(block), bool)
     # A row's share of one term is no more than its leverage.
     return columns, rows_above(columns, site.rows, min(limit, request.limit("max_term_share") or 1))
 
@@ -145,15 +161,14 @@ class Combinations(CensusStep):
             Opening("singles_out", "and the terms of the combination", "status"),
         ]
 
-    def _matrices(self, site: Site, terms: TermSet) -> list[Array]:
-        random = np.random.default_rng(secrets.randbits(128))
-        columns, flags = _standing_alone(site, terms, site.asks(self.spec))
+    def _matrices(self, site: Site, terms: TermSet, random: np.random.Generator) -> list[Array]:
+        columns, flags = _standing_alone(site, terms, request := site.asks(self.spec))
         rest = products(replace(columns, omits=partial(_either, flags, columns.omits)), site.rows)
         found = site.rows.reduce(partial(_flagged, columns, flags), lambda a, b: np.hstack([a, b]))
         lone, units = found[:-1], np.arange(found.shape[1])
         if self.spec.cluster:
             units = np.unique(found[-1], return_inverse=True)[1]
-        folds = (units + random.integers(FOLDS)) % FOLDS
+        folds = (units * (not _is_one_cell(site, request)) + random.integers(FOLDS)) % FOLDS
         parts = [lone, *(lone[:, folds != fold] for fold in range(FOLDS))]
         matrices = [rest + part @ part.T for part in parts]
         if not gives_cover(self.spec, site, self.after_trimming):
@@ -163,7 +178,10 @@ class Combinations(CensusStep):
         return [_blurred(m, random) for m in matrices] if self.census.totals_are_seen else matrices
 
     def answer(self, site: Site) -> Contribution:
-        matrices = (each for terms in term_sets(self.spec) for each in self._matrices(site, terms))
+        random = np.random.default_rng(site.asks(self.spec).seed)
+        matrices = (
+            each for terms in term_sets(self.spec) for each in self._matrices(site, terms, random)
+        )
         return Contribution({q.name: m for q, m in zip(self.sends(), matrices, strict=True)})
 
     def _compare(
@@ -234,16 +252,27 @@ class Combinations(CensusStep):
                 if (flags := opened.get(f"{self.name}/{opening}")) is not None:
                     found += [repr(name) for name in names[flags].tolist() if name != INTERCEPT]
                     is_singled_out |= found is together
+        # Two heavy rows may have shared a fold, which another deal would show.
+        by_chance = not any("/fold/" in name and name.endswith("/empty") for name in opened)
         # A term that dominates also has the leverage: one cause, which should take one waiver.
         if dominated:
             limit = self.thresholds.max_term_share
-            finding = f"one {self.unit} makes up over {limit:.0%} of {listed(dominated)}"
-            remedy = (
-                "Have each site look for an outlier with `securefed check`, or transform the term"
+            finding = (
+                f"one {self.unit}, or very few, make up over {limit:.0%} of {listed(dominated)}"
             )
-            return {"shortfalls": (self.shortfall("max_term_share", finding, remedy),)}
+            remedy = "Transform the term, as with log(), or have each site look for a wrong value"
+            return {
+                "shortfalls": (self.shortfall("max_term_share", finding, remedy),),
+                "repeats": by_chance,
+            }
         if is_singled_out:
-            finding = f"a combination of {listed(together) or 'terms'} singles out one {self.unit}"
+            finding = (
+                f"a combination of {listed(together) or 'terms'} singles out one {self.unit}, or "
+                "very few"
+            )
             remedy = "Use fewer terms, or thresholds that lie further apart"
-            return {"shortfalls": (self.shortfall("max_leverage", finding, remedy),)}
+            return {
+                "shortfalls": (self.shortfall("max_leverage", finding, remedy),),
+                "repeats": by_chance,
+            }
         return {}

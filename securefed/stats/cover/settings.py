@@ -25,7 +25,9 @@ class Census:
     least_contributors: int  # to any total
     totals_are_seen: bool  # by one party, as under `envelope` and `paillier`
     cover: Thresholds | None  # None where the sites are too few to cover one another
-    earlier: tuple[str, ...] = ()  # the digests of the locks that every site has answered before
+    # The digests of earlier locks: those that every site has answered,
+    earlier: tuple[str, ...] = ()
+    smaller: tuple[str, ...] = ()  # and those that several of the sites have joined since
     advises: bool = False  # in a simulation, where a shortfall is a warning. No lock can ask for it
 
 

@@ -33,15 +33,19 @@ def uncovered(combiner: Combiner, totals: Mapping[str, Value], needed: Array) ->
     )
 
 
-def refusal(shortfalls: Sequence[Shortfall]) -> PolicyError:
-    return PolicyError(
+def refusal(shortfalls: Sequence[Shortfall], *, can_waive: bool) -> PolicyError:
+    lines = [
         "The pooled data would not hide every patient and site, so the study ends here with no "
-        "result. No site is named.\n"
-        + "".join(f"  {each}\n" for each in shortfalls)
-        + "Freeze a changed plan. Or freeze this one again, and have each site that accepts the "
-        "exposure waive the rule before it runs:\n"
-        f"  securefed waive STUDY.lock {shortfalls[0].rule} --home DIR --reason '...'"
-    )
+        "result. No site is named.",
+        *(f"  {each}" for each in shortfalls),
+    ]
+    if can_waive:
+        lines += [
+            "Freeze a changed plan. Or freeze this one again, and have each site that accepts "
+            "the exposure waive the rule before it runs:",
+            f"  securefed waive STUDY.lock {shortfalls[0].rule} --home DIR --reason '...'",
+        ]
+    return PolicyError("\n".join(lines))
 
 
 def advice(shortfall: Shortfall) -> str:

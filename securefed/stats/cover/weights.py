@@ -80,7 +80,9 @@ class WeightCover:
 
     def contribute(self, site: "Site") -> Contribution:
         part, request, subjects = self.step.contribute(site), site.asks(self.spec), self.step.weighs
-        share, rows = request.limit("max_row_share") or 1, request.limit("min_effective_rows") or 0
+        share, rows = request.limit("max_row_share"), request.limit("min_effective_rows")
+        if share is None or rows is None:  # one verdict stands for both rules, and so one waiver
+            share, rows = 1, 0
         sums, asks = np.zeros((len(subjects), 2)), np.zeros(len(subjects))
         for each in part.basis:
             if isinstance(each, Concentration) and each.subject in subjects:

@@ -13,6 +13,7 @@ from securefed.stats.cover.shortfalls import Shortfall, advice, refusal
 from securefed.stats.cover.weights import concentrated
 from securefed.stats.engine.rounds import Opened, Round, Step
 from securefed.stats.engine.schedule import (
+    CENSUS_TRIES,
     IterativeFit,
     Known,
     ModelFit,
@@ -78,22 +79,31 @@ class Analysis:
     def _judge(self, shortfalls: Sequence[Shortfall]) -> None:
         advises = self.spec.census and self.spec.census.advises
         if shortfalls and (not advises or any(each.voids_answer for each in shortfalls)):
-            raise refusal(shortfalls)
+            raise refusal(shortfalls, can_waive=not advises)
         self._add({"warnings": tuple(map(advice, shortfalls))})
 
     def _census(self, phase: Phase) -> _Rounds[None]:
-        if not (sections := phase.sections(self.spec, self._known)):
-            return
+        if sections := phase.sections(self.spec, self._known):
+            for tries_left in reversed(range(CENSUS_TRIES)):
+                shortfalls, repeats = yield from self._count(phase, sections)
+                if not (repeats and tries_left):
+                    self._judge(shortfalls)
+                    break
+
+    def _count(
+        self, phase: Phase, sections: Sequence[Section]
+    ) -> _Rounds[tuple[list[Shortfall], bool]]:
         self.census_rounds += 1
         self.first_after_census += not self._first_round
         self._last_round = yield round_of(self.spec, phase.title, sections, is_census=True)
-        shortfalls: list[Shortfall] = []
+        shortfalls, repeats = list[Shortfall](), False
         for section in sections:
             fields = dict(section.read(self._last_round))
             self.spec = fields.pop("spec", self.spec)
             shortfalls += fields.pop("shortfalls", ())
+            repeats |= fields.pop("repeats", False)
             self._add(fields)
-        self._judge(shortfalls)
+        return shortfalls, repeats
 
     def _add(self, fields: Mapping[str, Any]) -> None:
         """Several sections may each add to one tuple, as of tests or of findings."""

@@ -15,7 +15,8 @@ from securefed.stats.options import ESTIMATORS, FITS, OUTPUTS, Output
 from securefed.stats.spec import Coefficients, Spec
 
 MAX_NEWTON_ROUNDS = 45  # for one model
-_CENSUS_ROUNDS = 4
+CENSUS_TRIES = 3  # of a verdict that chance may have given
+_CENSUS_ROUNDS = 2 * (1 + CENSUS_TRIES)
 MAX_ROUNDS = 2 * (MAX_NEWTON_ROUNDS + 1) + 3 + _CENSUS_ROUNDS
 
 
@@ -32,7 +33,8 @@ class Section(Step, Protocol):
     def read(self, opened: Opened) -> Mapping[str, Any]:
         """Its fields of `Estimates`. Raises `ModelError` if the study can have none.
 
-        A census may also give "shortfalls", and the "spec" with which the study goes on.
+        A census may also give "shortfalls", whether it "repeats" to make sure of them, and the
+        "spec" with which the study goes on.
         """
 
 

@@ -150,6 +150,15 @@ class Describe:
         share = float(self.known.first_round.get("headcount/weighted_share", share))
         sums = site.rows.reduce(partial(_block_sums, site.spec, at, share), add_by_name)
         values = {n: s.value() if isinstance(s, OverUnits) else s for n, s in sums.items()}
+        # A site may have models of its own. A line that it lacks, or must not send, is zero.
+        own = [line.name for line in site.spec.covariates]
+        lines = [
+            own.index(c.name) if c.can_be_shown and c.name in own else -1
+            for c in self.spec.covariates
+        ]
+        for each in (q for q in self.sends() if q.name in ("moments", "rarity")):
+            by_line = np.reshape(values[each.name], (math.prod(each.shape[:-1]), len(own)))
+            values[each.name] = np.pad(by_line, ((0, 0), (0, 1)))[:, lines]
         return Contribution({q.name: np.reshape(values[q.name], q.shape) for q in self.sends()})
 
     def _shown(self, rare: Bits) -> Bits:

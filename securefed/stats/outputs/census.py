@@ -3,6 +3,7 @@
 from securefed.stats.cover.cells import Cells
 from securefed.stats.cover.combinations import Combinations
 from securefed.stats.cover.contributors import Contributors
+from securefed.stats.cover.earlier_studies import EarlierStudies
 from securefed.stats.cover.terms import UsableTerms
 from securefed.stats.cover.trimmed_rows import TrimmedRows
 from securefed.stats.engine.schedule import Known, Section
@@ -13,7 +14,8 @@ from securefed.stats.spec import Coefficients, Spec
 def _counts(spec: Spec, known: Known) -> list[Section]:
     if spec.census is None:
         return []
-    return [Contributors(spec), UsableTerms(spec), *([Cells(spec)] if spec.cover else [])]
+    sections: list[Section] = [Contributors(spec), UsableTerms(spec)]
+    return [*sections, Cells(spec), EarlierStudies(spec)] if spec.cover else sections
 
 
 def _counts_after_trim(spec: Spec, known: Known) -> list[Section]:

@@ -54,6 +54,7 @@ class Site:
         self.spec, self.rows, self.label, self._source = spec, rows, label, source
         self.request: CoverRequest | None = None  # by default, all that the plan offers
         self._from_source: Callable[[Block], Block] = partial(narrowed, spec, spec)
+        self._parent: Site | None = None
         self._found: dict[str, Any] = {}
         if learners:
             self.rows = MemoryRows(cross_fit(spec, rows.whole(), learners, folds, label))
@@ -78,7 +79,7 @@ class Site:
         return found
 
     def asks(self, spec: Spec) -> CoverRequest:
-        return self.request or CoverRequest(spec.cover)
+        return self._parent.asks(spec) if self._parent else self.request or CoverRequest(spec.cover)
 
     def _derived(
         self, spec: Spec, source: CountedRows, from_source: Callable[[Block], Block]
@@ -87,7 +88,7 @@ class Site:
         if isinstance(source.rows, MemoryRows):
             rows = MemoryRows(rows.whole())
         site = Site(spec, rows, self.label, source=source)
-        site.request, site._from_source = self.request, from_source
+        site._from_source, site._parent = from_source, self
         return site
 
     def without(self, absent: tuple[Level, ...]) -> "Site":
