@@ -7,17 +7,19 @@ from securefed.crypto.masks import MaskKey, PairwiseMasks
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.summation import Summation, part_size
 from securefed.stats.engine.schedule import outline
-from securefed.study.compilation import specify
+from securefed.study.compilation import specify, with_census
 
 SITES = 1000
-ROUNDS_OF_EACH_STAGE = (1, 2, 1, 2, 1)  # as the standard job takes them
+ROUNDS_OF_EACH_STAGE = (1, 0, 1, 2, 1, 2, 1)  # as the standard job takes them
 
 
 def main() -> None:
     study = study_of(30, "sealed")
     print(f"{'bytes in a round':26}{'numbers':>9}" + "".join(f"{name:>10}" for name in TARGETS))
     counts = []
-    for stage, rounds in zip(outline(specify(study)), ROUNDS_OF_EACH_STAGE, strict=True):
+    for stage, rounds in zip(
+        outline(with_census(study, specify(study), None)), ROUNDS_OF_EACH_STAGE, strict=True
+    ):
         count = stage.round.size
         counts += [count] * rounds
         sizes = "".join(f"{part_size(name, study.key_bits, count):10,}" for name in TARGETS)

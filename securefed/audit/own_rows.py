@@ -69,14 +69,12 @@ class OwnRows:
 
     def _with_remedies(self, breaches: Iterable[Breach]) -> Iterator[Breach]:
         """Where the census could have judged the rule, but the plan is too lax for this site."""
-        offered = vars(self.spec.cover) if self.spec.cover and self.policy.cover == "pooled" else {}
+        plan = self.spec.cover if self.policy.cover == "pooled" else None
         for breach in breaches:
-            if breach.rule in offered.keys() - self._referred:
-                wanted = f"{breach.rule} = {getattr(self.policy, breach.rule)}"
-                breach = replace(
-                    breach,
-                    way_out=f"{breach.way_out}. Or ask for {wanted} under [cover] in the plan",
-                )
+            if plan and breach.rule in vars(plan).keys() - self._referred:
+                wanted = ", ".join(f"{k} = {v}" for k, v in self.policy.stricter_than(plan).items())
+                way_out = f"{breach.way_out}. Or ask for {wanted} under [cover] in the plan"
+                breach = replace(breach, way_out=way_out)
             yield breach
 
     def judge_rows(self, data: SiteData | None = None) -> Iterator[Breach]:

@@ -10,6 +10,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from securefed.errors import SetupError
 from securefed.stats.cell_counts import Cell, CellCounts, Concentration, term_cell
+from securefed.stats.cover.settings import Thresholds
 from securefed.stats.spec import Spec
 from securefed.study.plan import Study
 from securefed.study.pooled_table import TableAdvice
@@ -64,12 +65,18 @@ class Policy(Limits):
         changed = self.model_dump(exclude_defaults=True)
         return {rule: json.dumps(changed[rule]) for rule in RULES if rule in changed}
 
+    def stricter_than(self, plan: Thresholds) -> dict[str, float]:
+        own = vars(self.thresholds())
+        return {rule: own[rule] for rule in own if _allows_more(rule, vars(plan)[rule], own[rule])}
+
     def referred(self, spec: Spec) -> frozenset[str]:
         """The rules that this site leaves to the census, since the plan is strict enough."""
         if self.cover != "pooled" or spec.cover is None:
             return frozenset()
-        own, plan = vars(self.thresholds()), vars(spec.cover)
-        return frozenset(rule for rule in own if not _allows_more(rule, plan[rule], own[rule]))
+        kept = set(self.stricter_than(spec.cover))
+        # Among a few rows, an outlier shows in its leverage but not in its share.
+        kept |= {"max_leverage"} if "max_term_share" in kept else set()
+        return frozenset(vars(spec.cover).keys() - kept)
 
     def admits_no_rows(self, spec: Spec) -> bool:
         return "min_rows" in self.referred(spec)

@@ -294,6 +294,12 @@ def test_a_plan_that_is_laxer_than_a_policy_gives_that_site_no_cover():
     assert "min_cell = 3 under [cover]" in str(lax.parties["site0"].error)
 
 
+def test_a_plan_cannot_let_a_small_sites_outlier_through():
+    data = frames(tiny=patients(5, 4).assign(z=[0.1, 0.2, 0.3, 110.0]))
+    run = run_with(data, **WITH_Z, cover={"max_term_share": 1})
+    assert "max_term_share = 0.9 under [cover]" in str(run.parties["tiny"].error)
+
+
 def test_a_new_home_has_pooled_cover_and_a_released_policy_keeps_its_meaning(tmp_path):
     sf.keygen("tiny", home=tmp_path, passphrase=PASSPHRASE)
     home, rows = Home(tmp_path), patients(5, 2)

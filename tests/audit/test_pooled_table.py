@@ -96,6 +96,7 @@ def share_recovered(study, sites, version):
 def test_lattice_reduction_finds_the_table_unless_the_advised_precision_is_used(covariates, seed):
     study, sites = binary_study(covariates, seed)
     assert share_recovered(study, sites, version=1) == 1
+    assert covariates > 3 or share_recovered(study, sites, version=2) == 1
     advice = table_advice(study)
     assert advice.suffices and advice.cells == 2 ** (covariates + 2)
     assert share_recovered(study.replace(precision=advice.precision), sites, version=2) < 0.5
