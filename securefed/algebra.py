@@ -19,6 +19,8 @@ INFLATION_LIMIT = 2.0**36
 SMALLEST_DIAGONAL = 2.0**-76
 # Scaled to a unit diagonal, no site's matrix has an eigenvalue below minus this.
 INDEFINITENESS = 2.0**-45
+# A sign is unsure near zero, so a value whose units may be tiny is first multiplied by this.
+MAGNIFIER = 2.0**100
 
 
 class Value(Protocol):

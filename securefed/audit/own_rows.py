@@ -39,10 +39,6 @@ class OwnRows:
     def _referred(self) -> frozenset[str]:
         return self.policy.referred(self.spec)
 
-    @property
-    def _unit(self) -> str:
-        return "cluster" if self.spec.cluster else "row"
-
     def alone(self) -> "OwnRows":
         """As if no other site gave any cover."""
         return replace(self, spec=replace(self.spec, census=None))
@@ -83,7 +79,7 @@ class OwnRows:
         if data.n and "max_leverage" not in self._referred:
             leverage = largest_leverage(data.spec, data.rows, self._named_terms())
         found = self.policy.judge_rows(
-            self._left_to_judge(data.cell_counts()), leverage, self._unit
+            self._left_to_judge(data.cell_counts()), leverage, self.spec.unit
         )
         return self._with_remedies(
             b for b in found if b.rule not in self._referred & _WHOLLY_POOLED
@@ -97,7 +93,7 @@ class OwnRows:
         covered = [each.beside(PRESUMED_ROWS) for each in own]
         way_out = against_concentration(self.spec)
         for weights, referred in ((own, False), (covered, True)):
-            found = self.policy.judge_weights(number, weights, self._unit, way_out)
+            found = self.policy.judge_weights(number, weights, self.spec.unit, way_out)
             yield from self._with_remedies(
                 b for b in found if (b.rule in self._referred) == referred
             )

@@ -13,7 +13,7 @@ from securefed.data.readers.sources import Source, label_of, mapping_for, open_t
 from securefed.data.readers.table import Wanted
 from securefed.errors import DataError, StudyError
 from securefed.study.plan import Study
-from securefed.study.pooled_table import MOST_VALUES, table_advice
+from securefed.study.pooled_table import looks_categorical, table_advice
 from securefed.study.text import TRUTH, level_key, name_key, printable, quote, suggestion
 
 _MOST_LEVELS = 30
@@ -97,7 +97,7 @@ def draft_study(data: Source, *, treatment: str | None = None, outcome: str | No
 
 def _precision(columns: list[_Column], draft: str) -> float | None:
     few_valued = {
-        c.name: len(c.levels) for c in columns if len(c.levels) <= min(MOST_VALUES, c.filled / 5)
+        c.name: len(c.levels) for c in columns if looks_categorical(len(c.levels), c.filled)
     }
     try:
         advice = table_advice(Study(**tomllib.loads(draft)), few_valued)

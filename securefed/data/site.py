@@ -17,7 +17,7 @@ from securefed.data.stores import Chunk, ChunkStore
 from securefed.stats.cell_counts import CellCounts
 from securefed.stats.rows import Block, Rows
 from securefed.stats.spec import Spec
-from securefed.study.pooled_table import MOST_VALUES
+from securefed.study.pooled_table import looks_categorical
 from securefed.study.text import PLAIN_NUMBER, TRUTH, level_key
 
 _BUCKET_BITS = 10
@@ -62,6 +62,10 @@ class SiteData:
 
     def sketch(self) -> dict[str, NDArray[np.int64]]:
         """For each column, how many rows fall in each of 1024 hash buckets."""
+        return self._buckets
+
+    @cached_property
+    def _buckets(self) -> dict[str, NDArray[np.int64]]:
         totals = {name: np.zeros(2**_BUCKET_BITS, np.int64) for name in self.columns}
         for counts in self._store.map(partial(_sketch, self._design)):
             for name, each in counts.items():
@@ -71,7 +75,7 @@ class SiteData:
     def few_valued(self) -> dict[str, int]:
         """The columns that look like categories here, with the number of their values."""
         values = {name: int(np.count_nonzero(counts)) for name, counts in self.sketch().items()}
-        return {name: max(n, 2) for name, n in values.items() if n <= min(MOST_VALUES, self.n / 5)}
+        return {name: max(n, 2) for name, n in values.items() if looks_categorical(n, self.n)}
 
 
 def _size(chunk: Chunk) -> int:

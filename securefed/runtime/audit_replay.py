@@ -167,7 +167,8 @@ def recompute(
     )
     if lock.spec.census:
         shows += (
-            "(Requests for cover, and the census of lone rows, do not follow from the rows alone.) "
+            "(Requests for cover, the census of lone rows and the comparison with earlier studies "
+            "do not follow from the rows alone, and are left out.) "
         )
     if lock.study.protocol == "envelope":
         shows += "Masking those again gives, bit for bit, what the ledger says was sent."

@@ -7,10 +7,17 @@ from securefed.errors import ModelError
 from securefed.stats.engine.rounds import Opened
 from securefed.stats.spec import INTERCEPT
 
+_MOST_LISTED = 8
+
+
+def listed(items: Sequence[str]) -> str:
+    distinct = list(dict.fromkeys(items))
+    more = len(distinct) - _MOST_LISTED
+    return ", ".join(distinct[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+
 
 def quoted(names: Sequence[str]) -> str:
-    shown = ", ".join(f"'{name}'" for name in names[:8])
-    return shown + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    return listed([f"'{name}'" for name in names])
 
 
 def _flagged(terms: Sequence[str], flags: Bits) -> list[str]:

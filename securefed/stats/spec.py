@@ -90,6 +90,11 @@ class Spec(Choices):
     def cover(self) -> Thresholds | None:
         return self.census.cover if self.census else None
 
+    @property
+    def unit(self) -> str:
+        """What counts as one observation, in words."""
+        return "cluster" if self.cluster else "row"
+
     def without(self, absent: tuple[Level, ...]) -> Self:
         """As if these levels had not been declared: the first that is left is the reference."""
         levels = tuple(level for level in self.levels if level not in absent)

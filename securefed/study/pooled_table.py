@@ -17,7 +17,12 @@ _BITS_IN_A_COUNT = 4  # as for about fifteen patients a cell
 _ITERATES = 3  # that carry information, of each coefficient
 _BITS_IN_A_COEFFICIENT, _BITS_IN_A_VARIANCE = 40, 53  # by default
 _PRECISIONS = (0.001, 0.01, 0.05, 0.1)
-MOST_VALUES = 10  # of a column of numbers that counts as a category
+_MOST_VALUES, _ROWS_FOR_A_VALUE = 10, 5
+
+
+def looks_categorical(values: int, rows: int) -> bool:
+    """Whether a column of numbers has so few distinct values that it counts as a category."""
+    return values <= min(_MOST_VALUES, rows / _ROWS_FOR_A_VALUE)
 
 
 class TableAdvice(NamedTuple):

@@ -25,9 +25,10 @@ from securefed.stats.cell_counts import (
 )
 from securefed.stats.cover.combinations import has_lone_rows
 from securefed.stats.cover.contributors import gives_cover
-from securefed.stats.cover.shortfalls import listed, uncovered
+from securefed.stats.cover.shortfalls import uncovered
 from securefed.stats.cover.stages import CensusStep
 from securefed.stats.engine.rounds import Combiner, Contribution, Opened, Opening, Quantity
+from securefed.stats.failures import listed
 from securefed.stats.options import FAMILIES
 from securefed.stats.site.local_models import Site
 from securefed.stats.spec import INTERCEPT, Level, Spec, Term
@@ -177,8 +178,10 @@ class Cells(CensusStep):
 
     def sends(self) -> list[Quantity]:
         cells = (tuple(count.label for count in self._counts),)
-        capped = f"the {self.unit}s in each arm, outcome class, level and term, up to a threshold"
-        alone = f"whether the terms nearly single out one of this site's {self.unit}s"
+        capped = (
+            f"the {self.spec.unit}s in each arm, outcome class, level and term, up to a threshold"
+        )
+        alone = f"whether the terms nearly single out one of this site's {self.spec.unit}s"
         return [
             Quantity("capped", capped, cells),
             Quantity(
@@ -221,6 +224,6 @@ class Cells(CensusStep):
             subjects = listed([count.words for count in short if count.rule == rule])
             finding, remedy = _WORDS[rule]
             shortfalls.append(
-                self.shortfall(rule, finding.format(unit=self.unit, subjects=subjects), remedy)
+                self.shortfall(rule, finding.format(unit=self.spec.unit, subjects=subjects), remedy)
             )
         return {"shortfalls": tuple(shortfalls)}

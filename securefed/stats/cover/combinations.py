@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from securefed.algebra import Array, Value, diagonal
+from securefed.algebra import MAGNIFIER, Array, Value, diagonal
 from securefed.stats.cell_counts import CoverRequest
 from securefed.stats.cover.contributors import gives_cover
-from securefed.stats.cover.shortfalls import listed
 from securefed.stats.cover.stages import CensusStep
 from securefed.stats.engine.matrices import eliminator, reduced_block, semidefinite
 from securefed.stats.engine.rounds import Combiner, Contribution, Opened, Opening, Quantity
+from securefed.stats.failures import listed
 from securefed.stats.options import FAMILIES
 from securefed.stats.rows import Block
 from securefed.stats.site.leverage import Columns, RowFlags, products, rows_above, with_arms
@@ -29,7 +29,6 @@ from securefed.stats.spec import INTERCEPT, Index, Spec
 # The six rows of the rarest term that passes the census all share a fold once in 5**5 studies.
 FOLDS = 5
 _BLUR = 2.0  # the largest factor by which a blurred matrix differs, in any direction
-_SHARP = 2.0**100  # a sign is unsure near zero, and the terms' units may be tiny
 _AT_FAULT = 4.0  # times its variance in all, for a term to be named
 
 
@@ -199,14 +198,14 @@ class Combinations(CensusStep):
         share, leverage = self.thresholds.max_term_share, self.thresholds.max_leverage
         odds, limits = without @ whole - np.eye(whole.shape[0]), np.array([share, leverage])
         excess = (odds * odds.T).sum() * (1 - limits) ** 2 - limits**2
-        may_dominate, singles_out = combiner.positive(f"excess/{place}", excess * _SHARP)
+        may_dominate, singles_out = combiner.positive(f"excess/{place}", excess * MAGNIFIER)
         if may_dominate:
             (all_rows, n), (others, fewer) = (_squares(each, centred) for each in (whole, part))
             lacking = all_rows * fewer * (1 - share) - others * n
-            combiner.positive(f"dominated/{place}", lacking * _SHARP - 1.0)
+            combiner.positive(f"dominated/{place}", lacking * MAGNIFIER - 1.0)
         if singles_out:
             growth = diagonal(without) - diagonal(inverse) * _AT_FAULT
-            combiner.positive(f"singles_out/{place}", growth * _SHARP)
+            combiner.positive(f"singles_out/{place}", growth * MAGNIFIER)
 
     def combine(self, totals: Mapping[str, Value], combiner: Combiner) -> None:
         for number, terms in enumerate(term_sets(self.spec)):
@@ -258,7 +257,8 @@ class Combinations(CensusStep):
         if dominated:
             limit = self.thresholds.max_term_share
             finding = (
-                f"one {self.unit}, or very few, make up over {limit:.0%} of {listed(dominated)}"
+                f"one {self.spec.unit}, or very few, make up over {limit:.0%} of "
+                f"{listed(dominated)}"
             )
             remedy = "Transform the term, as with log(), or have each site look for a wrong value"
             return {
@@ -267,8 +267,8 @@ class Combinations(CensusStep):
             }
         if is_singled_out:
             finding = (
-                f"a combination of {listed(together) or 'terms'} singles out one {self.unit}, or "
-                "very few"
+                f"a combination of {listed(together) or 'terms'} singles out one "
+                f"{self.spec.unit}, or very few"
             )
             remedy = "Use fewer terms, or thresholds that lie further apart"
             return {

@@ -13,11 +13,12 @@ import numpy as np
 
 from securefed.algebra import Value
 from securefed.stats.cover.settings import FEWEST_SITES
-from securefed.stats.cover.shortfalls import Shortfall, listed, uncovered
+from securefed.stats.cover.shortfalls import Shortfall, uncovered
 from securefed.stats.cover.stages import CensusStep
 from securefed.stats.engine.matrices import eliminator, reduced_block
 from securefed.stats.engine.rounds import Combiner, Contribution, Opened, Opening, Quantity
 from securefed.stats.estimators.blocks import fitted_models
+from securefed.stats.failures import listed
 from securefed.stats.options import ESTIMANDS
 from securefed.stats.site.findings import effect_alone
 from securefed.stats.site.local_models import Site

@@ -11,9 +11,10 @@ from securefed.algebra import Array, Value
 from securefed.stats.cell_counts import CohortDifference, CoverRequest
 from securefed.stats.cover.contributors import gives_cover
 from securefed.stats.cover.settings import fingerprint_of
-from securefed.stats.cover.shortfalls import Shortfall, listed, uncovered
+from securefed.stats.cover.shortfalls import Shortfall, uncovered
 from securefed.stats.cover.stages import CensusStep
 from securefed.stats.engine.rounds import Combiner, Contribution, Opened, Opening, Quantity
+from securefed.stats.failures import listed
 from securefed.stats.site.local_models import Site
 
 # Not the plan's to choose: otherwise a site with no rows could pass for a second newcomer.

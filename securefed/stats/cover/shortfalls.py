@@ -7,8 +7,6 @@ from securefed.algebra import Array, Bits, Value
 from securefed.errors import PolicyError
 from securefed.stats.engine.rounds import Combiner
 
-_MOST_LISTED = 8
-
 
 class Shortfall(NamedTuple):
     rule: str
@@ -18,12 +16,6 @@ class Shortfall(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.rule}: {self.finding}. {self.remedy}."
-
-
-def listed(items: Sequence[str]) -> str:
-    distinct = list(dict.fromkeys(items))
-    more = len(distinct) - _MOST_LISTED
-    return ", ".join(distinct[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
 
 
 def uncovered(combiner: Combiner, totals: Mapping[str, Value], needed: Array) -> Bits:

@@ -38,10 +38,6 @@ class CensusStep(ABC):
         assert self.census.cover is not None
         return self.census.cover
 
-    @property
-    def unit(self) -> str:
-        return "cluster" if self.spec.cluster else "row"
-
     @abstractmethod
     def sends(self) -> Sequence[Quantity]: ...
 

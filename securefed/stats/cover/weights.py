@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
-from securefed.algebra import Value
+from securefed.algebra import MAGNIFIER, Value
 from securefed.stats.cell_counts import Concentration
 from securefed.stats.cover.settings import Thresholds
 from securefed.stats.cover.shortfalls import Shortfall
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 
 # Within the encoding's range. Capping the sum harder than the squares errs towards a stop.
 _LARGEST_SUMS = np.array([2.0**58, 2.0**118])
-_SHARP = 2.0**100  # a sign is unsure near zero, and the weights may be tiny
 _ADVISED = "would_stop"  # in a simulation, which goes on
 
 
@@ -95,7 +94,7 @@ class WeightCover:
         least = max(self.limits.min_effective_rows, self.limits.max_row_share**-2)
         total, squares = totals["weight_sums"][:, 0], totals["weight_sums"][:, 1]
         lack = (squares * least - total * total) * totals["weight_asks"]
-        if not combiner.positive(self._verdict, lack * _SHARP - 1.0).any() or self._only_advises:
+        if not combiner.positive(self._verdict, lack * MAGNIFIER - 1.0).any() or self._only_advises:
             self.step.combine(totals, combiner)
 
 
@@ -120,7 +119,7 @@ def concentrated(spec: Spec, opened: Opened) -> list[Shortfall]:
     verdicts = (
         bits for name, bits in opened.items() if name.partition("/")[2] in (CONCENTRATED, _ADVISED)
     )
-    finding = f"a few {'cluster' if spec.cluster else 'row'}s carry nearly all the weight of a sum"
+    finding = f"a few {spec.unit}s carry nearly all the weight of a sum"
     return [Shortfall("max_row_share", finding, against_concentration(spec))] * any(
         map(np.any, verdicts)
     )

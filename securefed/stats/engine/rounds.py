@@ -100,6 +100,11 @@ def to_multiples(values: Array | float, unit: Array | float) -> Array:
     )
 
 
+def last_bit(values: Array | float, bits: int) -> Array:
+    """The unit of each value, if it keeps so many significant bits."""
+    return np.asarray(np.ldexp(1.0, np.frexp(values)[1] - bits))
+
+
 class Combiner:
     """The algebra as one step may use it: every opening is checked and recorded."""
 
@@ -142,8 +147,8 @@ class Combiner:
             value = value + self._algebra.noise(value) * unit
         seen = self._algebra.open(value)
         if bits is not None or unit is not None:
-            last_bit = 0.0 if bits is None else np.ldexp(1.0, np.frexp(seen)[1] - bits)
-            seen = to_multiples(seen, np.maximum(last_bit, 0.0 if unit is None else unit))
+            finest = 0.0 if bits is None else last_bit(seen, bits)
+            seen = to_multiples(seen, np.maximum(finest, 0.0 if unit is None else unit))
         self.opened[key] = seen
         return seen
 

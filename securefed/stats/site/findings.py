@@ -7,7 +7,7 @@ from securefed.errors import DataError
 from securefed.stats.cell_counts import Basis
 from securefed.stats.engine.analysis import Analysis
 from securefed.stats.engine.matrices import eliminator, pseudo_inverse, reduced_block, semidefinite
-from securefed.stats.engine.rounds import to_multiples
+from securefed.stats.engine.rounds import last_bit, to_multiples
 from securefed.stats.estimates import Estimate, SiteFindings
 from securefed.stats.estimators.blocks import average_of
 from securefed.stats.failures import quoted
@@ -45,9 +45,7 @@ def published_effect(site: Site) -> tuple[Estimate | None, tuple[Basis, ...]]:
     """That effect, and the rows that it rests on, which the policy must admit by themselves."""
     effect = effect_alone(site)
     if effect and effect.se and (precision := site.spec.precision):
-        se = float(
-            to_multiples(effect.se, 2.0 ** (np.frexp(effect.se)[1] - significant_bits(precision)))
-        )
+        se = float(to_multiples(effect.se, last_bit(effect.se, significant_bits(precision))))
         effect = Estimate(effect.name, as_released(site.spec, effect.estimate, se), se)
     return effect, site.left_by_trimming(site.alone) if effect else ()
 
