@@ -172,11 +172,16 @@ class Rehearsal:
 
 
 def same_result(found, expected):
-    """Two results as JSON agree, but for the rounding of iterates, which may cost a round."""
+    """Two results as JSON agree to a billionth of a standard error, in as many rounds.
+
+    Only the sealed solve rounds its iterates at random, which moves it more and may cost a round.
+    """
+    sealed = expected["shared"]["study"]["protocol"] == "sealed"
+    counts, tolerance = (("n",), 1e-7) if sealed else (("n", "rounds"), 1e-9)
     pairs = [(found["effect"], expected["effect"])]
     pairs += [(found["coefficients"][term], it) for term, it in expected["coefficients"].items()]
-    return found["n"] == expected["n"] and all(
-        abs(one[key] - other[key]) <= 1e-7 * other["se"]
+    return all(found[key] == expected[key] for key in counts) and all(
+        abs(one[key] - other[key]) <= tolerance * other["se"]
         for one, other in pairs
         for key in ("estimate", "se")
     )
