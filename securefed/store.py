@@ -9,6 +9,7 @@ from typing import Any
 from securefed.errors import SetupError
 
 VERSION = 1
+_PAGE_BYTES = 4096
 
 
 def _remedy(error: Exception) -> str:
@@ -42,7 +43,9 @@ class Store:
         [(version,)] = self._execute("PRAGMA user_version")
         if version > VERSION:
             raise SetupError(f"{self._place} was written by a newer securefed. Upgrade securefed.")
+        self._execute("PRAGMA secure_delete = ON")
         if not version:
+            self._execute(f"PRAGMA page_size = {_PAGE_BYTES}")
             with self.transaction():
                 self._execute(
                     "CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB)"
@@ -89,6 +92,19 @@ class Store:
 
     def put(self, key: str, value: bytes) -> None:
         self._execute("INSERT OR REPLACE INTO entries VALUES (?, ?)", key, value)
+
+    def put_erasable(self, key: str, value: bytes) -> None:
+        """SQLite moves the start of a row about and may leave copies, but never the overflow."""
+        self.put(key, bytes(_PAGE_BYTES) + value)
+
+    def get_erasable(self, key: str) -> bytes | None:
+        padded = self.get(key)
+        return None if padded is None else padded[_PAGE_BYTES:]
+
+    def erase(self, prefix: str) -> None:
+        """Overwrite these entries in the file. What the disk keeps of old blocks is beyond us."""
+        query = "DELETE FROM entries WHERE key >= ? AND key < ?"
+        self._execute(query, prefix, prefix + "\U0010ffff")
 
     def keys(self, prefix: str) -> list[str]:
         """The keys that start with `prefix`, in order."""

@@ -15,6 +15,8 @@ _OF_A_ROUND = ("opened", "solving", "solved", "learned")
 _MESSAGES = {
     "join": "its approval of the plan, with public keys and any notice of earlier studies",
     "start": "every party's approval",
+    "capsules": "seeds for the masks, each encrypted to another party",
+    "forwarded": "the other parties' encrypted seeds for its masks",
     "contribution": "this site's concealed sums",
     "total": "the encrypted totals over all sites",
     "opening": "the values that this round opens",
@@ -69,6 +71,8 @@ def in_words(entry: Entry) -> str:
             return f"The site's policy stopped the study: {', '.join(details['rules'])}."
         case "waived":
             return f"Waived {waived(details)}. Reason: {details['reason']}"
+        case "erased":
+            return "Erased this study's keys."
         case "finished":
             return (
                 "Finished with an estimate." if details["estimated"] else "Ended with no estimate."

@@ -2,6 +2,9 @@
 
 `verify` proves who said what in which study. Whether the run, round and recipient are the expected
 ones is for the caller to decide.
+
+Within a run, a body's content is first encrypted to the recipient's run key. What a home must be
+able to read in any envelope, for as long as it keeps its ledger, stays outside that.
 """
 
 import dataclasses
@@ -9,16 +12,34 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from securefed.crypto.identity import Card, Identity
-from securefed.crypto.packing import MAX_MESSAGE_BYTES, check_size, pack, unpack_record
+from securefed.crypto.packing import (
+    MAX_MESSAGE_BYTES,
+    check_size,
+    frame,
+    pack,
+    unpack,
+    unpack_record,
+)
+from securefed.crypto.run_key import RunKey, encrypt_to
 from securefed.errors import ProtocolError, StudyError
 
-__all__ = ["MAX_MESSAGE_BYTES", "Message", "seal", "sign", "unseal", "verify"]
+__all__ = [
+    "MAX_MESSAGE_BYTES",
+    "Message",
+    "decrypt_content",
+    "encrypt_content",
+    "seal",
+    "sign",
+    "unseal",
+    "verify",
+]
 
 VERSION = 1
 MAGIC = b"SFED"
 
 _HEADER = MAGIC + bytes([VERSION])
 _MAX_LABEL = 64
+_BOOKKEEPING = ("head", "receipt")
 _T = TypeVar("_T")
 
 
@@ -88,6 +109,27 @@ def unseal(envelope: bytes, study: bytes, identity: Identity) -> bytes:
         raise ProtocolError("This is not a securefed envelope.")
     _check_version(envelope[len(MAGIC)])
     return identity.decrypt(_sealing(study), envelope[len(_HEADER) :])
+
+
+def encrypt_content(message: Message, recipient_key: bytes) -> Message:
+    outside = {name: value for name, value in message.body.items() if name in _BOOKKEEPING}
+    content = pack({name: value for name, value in message.body.items() if name not in outside})
+    encrypted = encrypt_to(message.recipient, recipient_key, _place(message), content)
+    return dataclasses.replace(message, body=outside | {"content": encrypted})
+
+
+def decrypt_content(message: Message, key: RunKey) -> Message:
+    content = unpack(key.decrypt(_place(message), message.field("content", bytes)))
+    if not isinstance(content, dict):
+        raise ProtocolError(f"The {message.kind} message from {message.sender} is malformed.")
+    outside = {name: value for name, value in message.body.items() if name in _BOOKKEEPING}
+    return dataclasses.replace(message, body=content | outside)
+
+
+def _place(message: Message) -> bytes:
+    """Nobody can sign another party's encrypted content as its own, or move it."""
+    labels = (message.kind, str(message.round), message.sender, message.recipient)
+    return frame("content", message.study, message.run, *labels)
 
 
 def _check_version(version: int) -> None:

@@ -27,8 +27,9 @@ def _stream(key: bytes, size: int) -> bytes:
 class MaskKey:
     """A site's X25519 key for one run."""
 
-    def __init__(self, secret: bytes) -> None:
+    def __init__(self, secret: bytes, stream_key: bytes | None = None) -> None:
         self._key = X25519PrivateKey.from_private_bytes(secret)
+        self._stream_key = stream_key or self._key.private_bytes_raw()
         self.public: bytes = self._key.public_key().public_bytes_raw()
 
     @classmethod
@@ -48,7 +49,7 @@ class MaskKey:
     def private_stream(self, purpose: str, size: int) -> bytes:
         """Bytes that this site alone can make, and can make again for its audit."""
         info = frame("securefed/1", "private stream", purpose)
-        return _stream(HKDF(SHA256(), 32, None, info).derive(self._key.private_bytes_raw()), size)
+        return _stream(HKDF(SHA256(), 32, None, info).derive(self._stream_key), size)
 
     def agree(self, name: str, public: bytes) -> bytes:
         try:
@@ -58,9 +59,18 @@ class MaskKey:
 
 
 class PairwiseMasks:
-    """One site's masks. `publics` holds the mask key of every site, its own included."""
+    """One site's masks. `publics` holds the mask key of every site, its own included.
 
-    def __init__(self, own_name: str, own_key: MaskKey, publics: Mapping[str, bytes]) -> None:
+    `pair_secrets` takes the place of X25519 alone, which a version 1 lock uses.
+    """
+
+    def __init__(
+        self,
+        own_name: str,
+        own_key: MaskKey,
+        publics: Mapping[str, bytes],
+        pair_secrets: Mapping[str, bytes] | None = None,
+    ) -> None:
         if publics.get(own_name) != own_key.public:
             raise ProtocolError(f"The list of mask keys lacks the one that {own_name} made.")
         if len(set(publics.values())) != len(publics):
@@ -71,7 +81,9 @@ class PairwiseMasks:
         listing = (part for name in sorted(publics) for part in (name, publics[name]))
         self._salt = hashlib.sha256(frame(*listing)).digest()
         self._secrets = {
-            name: own_key.agree(name, key) for name, key in publics.items() if name != own_name
+            name: own_key.agree(name, key) if pair_secrets is None else pair_secrets[name]
+            for name, key in publics.items()
+            if name != own_name
         }
 
     def draw(self, context: bytes, count: int, modulus: int) -> list[int]:

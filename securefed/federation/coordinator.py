@@ -6,6 +6,7 @@ It has no Paillier secret, and a sum opens only when every site on the roster is
 from collections.abc import Iterator
 
 from securefed.errors import ProtocolError
+from securefed.federation import key_exchange
 from securefed.federation.key_holder import open_totals
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, run_of
@@ -68,6 +69,8 @@ class CoordinatorRole:
             messages.roster.key_holder,
         )
         if not run_state.is_settled and self._start(messages):
+            return True
+        if run_state.round and key_exchange.forward(messages):
             return True
         if run_state.round is None or protocol == "sealed" or missing_sites(messages, run_state):
             return False

@@ -22,12 +22,12 @@ class KeyHolderRole:
 
     def join(self, messages: MessageStore) -> dict[str, Any]:
         self._secret = SecretKey.generate(messages.lock.study.key_bits)
-        messages.keep("paillier secret", self._secret.to_bytes())
+        messages.secrets.put("paillier secret", self._secret.to_bytes())
         return {"key": self._secret.public.to_bytes()}
 
     def secret(self, messages: MessageStore) -> SecretKey:
         if self._secret is None:
-            self._secret = SecretKey.from_bytes(messages.kept("paillier secret") or b"")
+            self._secret = SecretKey.from_bytes(messages.secrets.get("paillier secret"))
         return self._secret
 
     def advance(self, messages: MessageStore, run_state: RunState) -> bool:

@@ -8,13 +8,14 @@ from securefed.study.roster import Roster
 # Who may send each kind to the coordinator; None is anyone. The coordinator sends the others.
 _UPWARD = {
     "join": None,
+    "capsules": ("site", "key holder"),
     "contribution": ("site",),
     "opening": ("key holder",),
     "ready": ("key holder", "witness"),
     "halt": None,
     "done": None,
 }
-_DOWNWARD = ("start", "total", "opened", "session", "solve", "halted", "result")
+_DOWNWARD = ("start", "forwarded", "total", "opened", "session", "solve", "halted", "result")
 _BEFORE_THE_RUN = ("join", "halt", "halted")
 
 # Part of a sealed solve, which a restart begins afresh.

@@ -8,11 +8,13 @@ Invariants:
 - Memory changes only once the store has, so a message that was rolled back never leaves.
 - Whatever `get` returns was signed by that sender, for this party, study and run. Messages
   of other runs are filed, since the start of theirs may yet come, but are not returned.
+- Under a version 2 lock, only a notice leaves without its content under the recipient's run key.
 """
 
 import hashlib
 import time
 from bisect import insort
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +26,7 @@ from securefed.crypto.packing import pack, unpack
 from securefed.errors import ProtocolError
 from securefed.federation import kinds
 from securefed.federation.kinds import LIVE, NOTICES, time_of
+from securefed.federation.run_secrets import RunSecrets
 from securefed.store import Store
 from securefed.study.lock import Lock
 from securefed.transport.mailbox import OutgoingMessage
@@ -38,6 +41,8 @@ class MessageStore:
         self.lock, self.identity, self.store = lock, identity, store
         self.name, self.roster = identity.name, lock.roster
         self.ledger = Ledger(store, identity, lock.digest)
+        self.secrets = RunSecrets(lock, identity, store)
+        self.run_keys: dict[str, bytes] = {}  # every party's public one, in the present run
         self._prefix = lock.digest.hex()
         self._sent = set(store.keys(f"{self._prefix}/out/"))
         self._received = set(store.keys(f"{self._prefix}/in/"))
@@ -123,6 +128,8 @@ class MessageStore:
                 body["receipt"] = self.statement("receipt", 0, unpack(latest))
             study, run = self.lock.digest, run or self._run_of(round_)
             message = Message(kind, study, run, round_, self.name, recipient, body)
+            if self.secrets.are_hybrid and kind not in NOTICES:
+                message = envelope.encrypt_content(message, self.run_keys[recipient])
             signed = envelope.sign(message, self.identity)
             sealed = envelope.seal(signed, study, self.lock.cards[recipient])
             entry = {"kind": kind, "round": round_, "to": recipient, "bytes": len(sealed)}
@@ -172,7 +179,7 @@ class MessageStore:
         return envelope.verify(signed, self.lock.digest, self.lock.cards)
 
     def accept(self, sealed: bytes) -> Message:
-        """Verify an envelope, and file it if it is durable and new."""
+        """Verify an envelope, and file it if it is durable and new. Its content is not read."""
         message = self._open(sealed)
         kinds.check(message, self.roster, self.name)
         if message.kind in LIVE:
@@ -216,7 +223,30 @@ class MessageStore:
 
     def get(self, kind: str, round_: int, sender: str) -> Message | None:
         slot = self._slot("in", self.run.hex(), kind, round_, sender)
-        return self._open(self._stored(slot)) if slot in self._received else None
+        if slot not in self._received:
+            return None
+        message = self._open(self._stored(slot))
+        if kind == "opened" and self.secrets.are_hybrid and (kept := self.kept(f"opened/{round_}")):
+            return replace(message, body=unpack(kept))
+        return self.with_content(message)
+
+    def with_content(self, message: Message) -> Message:
+        """A message of the present run, as its sender wrote it."""
+        if not self.secrets.are_hybrid:
+            return message
+        return envelope.decrypt_content(message, self.secrets.run_key)
+
+    def erase_secrets(self, rounds: int) -> None:
+        """What every party learned is kept, since a restart and the audit follow it again."""
+        if not self.secrets.are_hybrid or self.secrets.are_erased:
+            return
+        with self.store.transaction():
+            for number in range(1, rounds + 1):
+                opened = self.get("opened", number, self.roster.coordinator)
+                assert opened is not None
+                self.keep(f"opened/{number}", pack(opened.body))
+            self.secrets.erase()
+            self.ledger.append("erased", {})
 
     def latest(self, kind: str) -> dict[str, Message]:
         """Each sender's latest notice of a kind, from whichever run."""

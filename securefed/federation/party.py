@@ -13,6 +13,7 @@ from securefed.errors import PolicyError, SecurefedError, SetupError
 from securefed.federation import compatibility, outcome
 from securefed.federation.coordinator import CoordinatorRole
 from securefed.federation.halts import Halts
+from securefed.federation.key_exchange import KeyExchange
 from securefed.federation.key_holder import KeyHolderRole
 from securefed.federation.kinds import LIVE
 from securefed.federation.message_store import MessageStore
@@ -43,6 +44,7 @@ class Party:
         self.messages = messages = MessageStore(lock, identity, store)
         self.run_state = RunState(messages, lock.spec)
         self.halts = Halts(messages, self.run_state)
+        self.exchange = KeyExchange(messages, self.run_state)
         self.name, self._coordinator_name = identity.name, lock.roster.coordinator
         self._site, self._own_effect = site, own_effect
         self._holder = KeyHolderRole() if self.name == lock.roster.key_holder else None
@@ -63,7 +65,7 @@ class Party:
             return None
         message = self.messages.accept(content)
         if message.kind in LIVE and self.mpc_session and message.run == self.messages.run:
-            self.mpc_session.receive(message)
+            self.mpc_session.receive(self.messages.with_content(message))
         return message.sender
 
     def connected(self, peer: str) -> None:
@@ -172,18 +174,25 @@ class Party:
         messages = self.messages
         with messages.store.transaction():
             keys: dict[str, Any] = {"nonce": secrets.token_bytes(16)}
-            for role in (self._site, self._holder):
-                keys |= role.join(messages) if role else {}
+            keys |= messages.secrets.create(is_site=bool(self._site))
+            keys |= self._site.guard.history() if self._site else {}
+            keys |= self._holder.join(messages) if self._holder else {}
             roles = messages.roster.roles(self.name)
             messages.ledger.append("approved", {"name": messages.lock.study.name, "roles": roles})
             self._record_software()
             self._send_approval(keys)
 
     def _act(self) -> bool:
-        roles = (self._site, self._holder, self._coordinator)
+        messages, run_state, offices = (
+            self.messages,
+            self.run_state,
+            (self._holder, self._coordinator),
+        )
         return (
-            self.run_state.follow()
-            or any(role and role.advance(self.messages, self.run_state) for role in roles)
+            run_state.follow()
+            or self.exchange.advance()
+            or bool(self._site and self._site.advance(messages, run_state, self.exchange))
+            or any(office and office.advance(messages, run_state) for office in offices)
             or bool(self.mpc_session and self.mpc_session.advance())
         )
 
@@ -210,4 +219,5 @@ class Party:
             with messages.store.transaction():
                 messages.keep("result", self.result.to_json().encode())
                 messages.ledger.append("finished", {"round": run_state.number, "estimated": True})
+        messages.erase_secrets(run_state.number)
         messages.send("done", run_state.number, self._coordinator_name, {})

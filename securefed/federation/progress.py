@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from securefed.federation.coordinator import missing_sites
+from securefed.federation.key_exchange import missing_capsules
 from securefed.federation.party import Party
 from securefed.transport.mailbox import OutgoingMessage
 
@@ -41,6 +42,8 @@ def _waiting_for(party: Party) -> list[str]:
         return [roster.coordinator]
     if not run_state.number:
         return sorted(set(roster.parties) - set(messages.latest("join")))
+    if late := missing_capsules(messages):
+        return late
     helpers = [name for name in roster.offices.values() if name != party.name]
     absent = party.mpc_session.absent() if party.mpc_session else []
     return sorted({*missing_sites(messages, run_state), *absent}) or helpers
@@ -98,10 +101,13 @@ def _is_answered(party: Party, message: OutgoingMessage) -> bool:
     if peer == messages.roster.coordinator:
         # Nobody needs a `done` that goes by hand.
         passed = party.is_done if kind == "halt" else run_state.ended
+        passed |= kind == "capsules" and party.exchange.is_complete
         return passed or run_state.number > int(number)
     # A party's message in a round shows that it has followed the run that far.
-    first = int(number) + (kind not in ("start", "total"))
+    first = int(number) + (kind not in ("start", "forwarded", "total"))
     answers = ("opening",) if kind == "total" else ("contribution", "opening")
+    if kind == "start" and messages.has("capsules", 1, peer):
+        return True
     return messages.has("done", run_state.number, peer) or any(
         messages.has(answer, round_, peer)
         for round_ in range(first, run_state.number + 1)

@@ -129,6 +129,8 @@ class RunState:
         study, key = messages.lock.study, None
         if holder := messages.roster.key_holder:
             key = PublicKey.from_bytes(self.approvals[holder].field("key", bytes), study.key_bits)
+        if messages.secrets.are_hybrid:
+            messages.run_keys = {each.sender: each.field("run_key", bytes) for each in approvals}
         if start.run != messages.run:
             with messages.store.transaction():
                 messages.keep("run", start.run)

@@ -19,8 +19,10 @@ from securefed.audit.guard import Guard
 from securefed.crypto.fixedpoint import OutOfRange
 from securefed.crypto.masks import MaskKey, PairwiseMasks
 from securefed.crypto.noise import BYTES_PER_NUMBER, noise_for
+from securefed.crypto.packing import frame
 from securefed.data import SiteData
 from securefed.errors import DataError, ProtocolError, SecurefedError
+from securefed.federation.key_exchange import KeyExchange
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
 from securefed.stats.cell_counts import Basis, CoverRequest
@@ -77,43 +79,45 @@ def noise_of(
     return noise_for(numbers, run_state.round.withheld(basis), randomness)
 
 
-def mask_key_of(messages: MessageStore) -> MaskKey:
-    return MaskKey.from_bytes(messages.kept("mask key") or b"")
+def conceal(
+    messages: MessageStore,
+    run_state: RunState,
+    exchange: KeyExchange,
+    numbers: Array,
+    noise: Sequence[int],
+) -> bytes:
+    sites = messages.roster.sites
+    publics = {site: run_state.approvals[site].field("mask_key", bytes) for site in sites}
+    masks = PairwiseMasks(messages.name, messages.secrets.mask_key, publics, exchange.secrets())
+    return run_state.summation.conceal(numbers, masks, run_state.context, noise)
+
+
+def commitment(messages: MessageStore, number: int, numbers: Array) -> str:
+    """Ties a round's sums to its ledger entry. It is keyed, so nobody can test guesses at them."""
+    content = frame(messages.lock.digest, str(number), numbers.astype(">f8").tobytes())
+    return messages.identity.tag("sums", content).hex()
 
 
 class SiteRole:
     def __init__(self, data: SiteData, statistics: Site | None, guard: Guard) -> None:
         self._data, self._statistics, self.guard = data, statistics, guard
-        self._masks: dict[bytes, PairwiseMasks] = {}  # by run
         self._requests: dict[bytes, CoverRequest] = {}  # by run
 
-    def join(self, messages: MessageStore) -> dict[str, Any]:
-        key = MaskKey.generate()
-        messages.keep("mask key", key.to_bytes())
-        return {"mask_key": key.public, **self.guard.history()}
-
     def _noise_key(self, messages: MessageStore) -> MaskKey:
-        return mask_key_of(messages)
+        return messages.secrets.mask_key
 
     def _conceal(
         self,
         messages: MessageStore,
         run_state: RunState,
+        exchange: KeyExchange,
         current: Round,
         numbers: Array,
         basis: Sequence[Basis],
     ) -> bytes:
-        if messages.run not in self._masks:
-            publics = {
-                s: run_state.approvals[s].field("mask_key", bytes) for s in messages.roster.sites
-            }
-            key = mask_key_of(messages)
-            self._masks = {messages.run: PairwiseMasks(messages.name, key, publics)}
         noise = noise_of(self._noise_key(messages), run_state, numbers, basis)
         try:
-            return run_state.summation.conceal(
-                numbers, self._masks[messages.run], run_state.context, noise
-            )
+            return conceal(messages, run_state, exchange, numbers, noise)
         except OutOfRange:
             largest = int(np.argmax(np.nan_to_num(np.abs(numbers), nan=np.inf)))
             terms = [term for term in current.terms_at(largest) if term != INTERCEPT]
@@ -138,13 +142,15 @@ class SiteRole:
                 "it does not fit the plan."
             ) from error
 
-    def advance(self, messages: MessageStore, run_state: RunState) -> bool:
+    def advance(self, messages: MessageStore, run_state: RunState, exchange: KeyExchange) -> bool:
         current, number, coordinator = (
             run_state.round,
             run_state.number,
             messages.roster.coordinator,
         )
         if current is None or messages.has_sent("contribution", number, coordinator):
+            return False
+        if not exchange.is_complete:
             return False
         analysis, statistics = run_state.analysis, self._statistics
         if messages.run not in self._requests:
@@ -157,7 +163,7 @@ class SiteRole:
         # A census holds whole numbers that the pinned data fix, but its list may have changed.
         if not current.is_census and (earlier := messages.kept(f"numbers/{number}")) is not None:
             numbers = np.frombuffer(earlier, ">f8").astype(float)
-        body = {"part": self._conceal(messages, run_state, current, numbers, basis)}
+        body = {"part": self._conceal(messages, run_state, exchange, current, numbers, basis)}
         publishes = number == analysis.first_after_census and self.guard.policy.publish_effect
         own, own_basis = published_effect(statistics) if publishes and statistics else (None, ())
         self.guard.admit_round(analysis, [*basis, *own_basis], publishes=own is not None)
@@ -166,6 +172,7 @@ class SiteRole:
             "quantities": describe_quantities(current),
         }
         details |= {"part_sha256": hashlib.sha256(body["part"]).hexdigest(), "noise": True}
+        details["commitment"] = commitment(messages, number, numbers)
         if own:
             body["published"] = messages.statement(
                 "effect", 1, {"estimate": own.estimate, "se": own.se}

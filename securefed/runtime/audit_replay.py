@@ -15,13 +15,14 @@ from securefed.audit.ledger import Entry
 from securefed.audit.verification import Proof, Verifier, receipts_inside
 from securefed.audit.wording import amount
 from securefed.crypto.identity import Identity
-from securefed.crypto.masks import PairwiseMasks
 from securefed.data import SiteData
 from securefed.errors import ProtocolError, SetupError
+from securefed.federation.key_exchange import KeyExchange
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
-from securefed.federation.site import contribution, mask_key_of, noise_of
+from securefed.federation.site import commitment, conceal, contribution, noise_of
 from securefed.runtime.freezing import FilePath
+from securefed.stats.cell_counts import Basis
 from securefed.stats.engine.rounds import Round
 from securefed.stats.site.local_models import Site
 from securefed.store import Store
@@ -100,16 +101,24 @@ def _alike(current: Round, again: Array, kept: Array) -> bool:
     )
 
 
-def _masked_digest(
-    messages: MessageStore, run_state: RunState, numbers: Array, noise: list[int]
-) -> str:
-    keys = {
-        site: run_state.approvals[site].field("mask_key", bytes) for site in messages.roster.sites
-    }
-    masks = PairwiseMasks(messages.name, mask_key_of(messages), keys)
-    return hashlib.sha256(
-        run_state.summation.conceal(numbers, masks, run_state.context, noise)
-    ).hexdigest()
+def _can_mask_again(messages: MessageStore) -> bool:
+    return messages.lock.study.protocol == "envelope" and not messages.secrets.are_erased
+
+
+def _was_sent(
+    messages: MessageStore, run_state: RunState, entry: Entry, kept: Array, basis: Sequence[Basis]
+) -> bool:
+    details = entry.details
+    if details.get("commitment") not in (None, commitment(messages, run_state.number, kept)):
+        return False
+    if not _can_mask_again(messages):
+        return True
+    # The first release added no noise.
+    noise = (
+        noise_of(messages.secrets.mask_key, run_state, kept, basis) if "noise" in details else []
+    )
+    part = conceal(messages, run_state, KeyExchange(messages, run_state), kept, noise)
+    return bool(hashlib.sha256(part).hexdigest() == details["part_sha256"])
 
 
 def _layout(quantities: list[dict[str, Any]]) -> list[tuple[str, int]]:
@@ -122,7 +131,6 @@ def _replay(
 ) -> Iterator[str]:
     """Follow the stored openings, and take each round that is reached out of `sent`."""
     run_state = RunState(messages, messages.lock.spec)
-    repeatable = messages.lock.study.protocol == "envelope"
     while run_state.follow() and (current := run_state.round):
         number = run_state.number
         if (entry := sent.pop(number, None)) is None:
@@ -135,15 +143,19 @@ def _replay(
         again, basis = contribution(current, statistics)
         if not _alike(current, again, kept):
             yield f"The sums kept from round {number} are not what these data give."
-        elif repeatable:
-            # The first release added no noise.
-            noise = (
-                noise_of(mask_key_of(messages), run_state, kept, basis)
-                if "noise" in entry.details
-                else []
-            )
-            if _masked_digest(messages, run_state, kept, noise) != entry.details["part_sha256"]:
-                yield f"The sums kept from round {number} are not those of entry {entry.number}."
+        elif not _was_sent(messages, run_state, entry, kept, basis):
+            yield f"The sums kept from round {number} are not those of entry {entry.number}."
+
+
+def _link_to_the_ledger(messages: MessageStore) -> str:
+    if _can_mask_again(messages):
+        return "Masking those again gives, bit for bit, what the ledger says was sent."
+    if messages.secrets.are_erased:
+        return (
+            "The ledger committed to those very sums as each left. The study's keys are erased, "
+            "so the bytes sent cannot be made again."
+        )
+    return "Encryption is random, so the bytes sent cannot be made again."
 
 
 def recompute(
@@ -170,15 +182,14 @@ def recompute(
             "(Requests for cover, the census of lone rows and the comparison with earlier studies "
             "do not follow from the rows alone, and are left out.) "
         )
-    if lock.study.protocol == "envelope":
-        shows += "Masking those again gives, bit for bit, what the ledger says was sent."
-    else:
-        shows += "Encryption is random, so the bytes sent cannot be made again."
-    if History(copy, identity, study).differs(rows):
-        return Proof("sums", shows, (f"{rows.label} is not the data that this study was given.",))
     faults: list[str] = []
     try:
-        faults.extend(_replay(MessageStore(lock, identity, copy), sent, statistics))
+        messages = MessageStore(lock, identity, copy)
+        shows += _link_to_the_ledger(messages)
+        if History(copy, identity, study).differs(rows):
+            wrong = f"{rows.label} is not the data that this study was given."
+            return Proof("sums", shows, (wrong,))
+        faults.extend(_replay(messages, sent, statistics))
     except (ProtocolError, SetupError, ValueError) as error:
         faults.append(f"The stored study cannot be replayed: {error}")
     if sent:

@@ -14,7 +14,7 @@ from securefed.audit import ledger
 from securefed.audit.guard import PolicyEnforcer
 from securefed.audit.ledger import Ledger
 from securefed.audit.policy import DEFAULT
-from securefed.crypto import envelope, keyfile
+from securefed.crypto import keyfile
 from securefed.crypto.fixedpoint import Layout
 from securefed.crypto.identity import Identity
 from securefed.data import prepare
@@ -25,6 +25,7 @@ from securefed.runtime.freezing import lock_for
 from securefed.store import Store
 from securefed.transport.folder import FolderMailbox
 from securefed.transport.memory import MemoryNetwork
+from tests.envelopes import KeyRing
 
 PASSPHRASE = "correct horse"
 SITES = ("east", "north", "south")
@@ -70,6 +71,7 @@ class World:
 
     def __init__(self):
         self.identity, self.store = cache(Identity.generate), cache(lambda name: Store())
+        self.keys = KeyRing()
 
     def freeze(self, study, sites=SITES, key_holder="keys", witness="witness"):
         holder = None if study.protocol == "envelope" else self.identity(key_holder).card
@@ -85,7 +87,9 @@ class World:
             data = prepare(study, frame, may_be_empty=True)
             enforcer = PolicyEnforcer(policy or DEFAULT, lock, data, identity, store)
             role = SiteRole(data, statistics_of(study, data), enforcer)
-        return Party(lock, identity, store, role, partial(events.start_worker, name))
+        return self.keys.watch(
+            Party(lock, identity, store, role, partial(events.start_worker, name))
+        )
 
     def run(self, lock, data=None, policies=None, meddle=None, corrupt=None):
         """Until nothing more happens. `corrupt(parties)` may turn some of them dishonest."""
@@ -119,15 +123,13 @@ class World:
         return entries
 
     def open(self, lock, outgoing):
-        signed = envelope.unseal(outgoing.content, lock.digest, self.identity(outgoing.recipient))
-        return envelope.verify(signed, lock.digest, lock.cards)
+        return self.keys.read(lock, self.identity(outgoing.recipient), outgoing.content)
 
     def rewrite(self, lock, outgoing, signer=None, **body):
         """The message with other fields, signed by its sender or by `signer`."""
         message = self.open(lock, outgoing)
         message = replace(message, body=message.body | body)
-        signed = envelope.sign(message, signer or self.identity(message.sender))
-        sealed = envelope.seal(signed, lock.digest, lock.cards[outgoing.recipient])
+        sealed = self.keys.write(lock, message, signer or self.identity(message.sender))
         return replace(outgoing, content=sealed)
 
     def state(self, name):

@@ -97,7 +97,7 @@ def test_a_site_gets_no_total_from_which_to_subtract_its_own_share(world):
         world.freeze(plan(protocol="paillier"), pair, key_holder="north")
     run = world.run(lock := world.freeze(plan(protocol="paillier"), pair))
     received = [message for message in run.messages() if message.recipient == "north"]
-    assert {message.kind for message in received} == {"start", "opened", "result"}
+    assert {message.kind for message in received} == {"start", "forwarded", "opened", "result"}
     for message in (message for message in received if message.kind == "opened"):
         values = envelope.verify(message.body["statement"], lock.digest, lock.cards).body["values"]
         opened = [v.ravel() for v in arrays.from_wire(values).values() if v.dtype == float]

@@ -139,7 +139,7 @@ def test_no_message_entry_or_stored_record_holds_a_value_of_a_site(protocol):
     sums = np.concatenate([run.numbers("north", number) for number in run.answered("north")])
     values = [float(value) for value in (*sums, *frame.x) if abs(value) > 1e-6 and value % 1]
     plain = [
-        envelope.unseal(outgoing.content, run.lock.digest, run.world.identity(outgoing.recipient))
+        run.world.keys.plain(run.lock, run.world.identity(outgoing.recipient), outgoing.content)
         for outgoing in run.envelopes()
     ]
     stored = [record for name in run.parties for record in run.world.state(name).values()]

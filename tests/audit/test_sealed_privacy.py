@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import securefed as sf
-from securefed.crypto import envelope, fixedpoint
+from securefed.crypto import fixedpoint
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.sealed.party import SCALE
 from securefed.runtime import dispatcher
@@ -128,7 +128,7 @@ def test_the_key_holder_cannot_read_a_site_from_the_whole_mailbox(runs):
     readable = {}
     for _, outgoing in run.traffic:
         try:
-            readable[outgoing] = envelope.unseal(outgoing.content, run.lock.digest, identity)
+            readable[outgoing] = run.world.keys.plain(run.lock, identity, outgoing.content)
         except sf.ProtocolError:
             continue
     assert set(readable) == {each for each in run.envelopes() if each.recipient == "north"}

@@ -162,7 +162,7 @@ def test_changed_copies_of_the_sums(run, state, failing, factor):
     assert failing(state | {key: forged}, data=NORTH) == {"sums"}
 
 
-@pytest.mark.parametrize("part", ["kept/numbers/2", "001/opened/", "kept/mask key"])
+@pytest.mark.parametrize("part", ["kept/numbers/2", "001/opened/", "kept/opened/1"])
 def test_a_study_that_cannot_be_replayed(state, failing, part):
     assert failing(without(state, part), data=NORTH) == {"sums"}
 
@@ -202,7 +202,7 @@ def test_a_study_run_from_real_homes_verifies_at_every_party(world, tmp_path):
     lock = world.freeze(plan(estimator="aipw", fit="local", outcome_learner="lasso", folds=2))
     homes = {name: world.home(name, tmp_path) for name in lock.roster.parties}
     shared = {"via": tmp_path / "share", "passphrase": PASSPHRASE}
-    for name in [*SITES, "hub"] * 2:
+    for name in [*SITES, "hub"] * 3:
         sf.run(lock, home=homes[name], data=frames().get(name), approve=True, once=True, **shared)
     for name in ("north", "hub"):
         audit = sf.read_audit(homes[name], data=frames().get(name), **shared)

@@ -54,7 +54,8 @@ def test_the_files_that_are_named_are_enough_and_as_many_as_documented(rehearse,
     others = len(study.parties) - 1
     a_round = 2 + others + 2 * len(offices)
     assert results["hub"].rounds == 3
-    assert carried == {"00": others, "01": others + a_round, "02": a_round, "03": a_round + others}
+    first = others + 2 * len(study.sites) + a_round  # the start, and the capsules each way
+    assert carried == {"00": others, "01": first, "02": a_round, "03": a_round + others}
 
 
 def test_a_finished_study_gives_its_result_again_with_or_without_its_data(rehearse):

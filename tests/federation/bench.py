@@ -11,7 +11,7 @@ from securefed.algebra import PlainAlgebra
 from securefed.audit import ledger
 from securefed.audit.guard import PolicyEnforcer
 from securefed.audit.policy import DEFAULT
-from securefed.crypto import envelope, fixedpoint
+from securefed.crypto import fixedpoint
 from securefed.crypto.envelope import Message
 from securefed.crypto.identity import Identity
 from securefed.crypto.packing import pack, unpack
@@ -27,6 +27,7 @@ from securefed.runtime.freezing import lock_for
 from securefed.stats.engine.analysis import analyse_in_the_clear
 from securefed.store import Store
 from securefed.study.compilation import specify
+from tests.envelopes import KeyRing
 
 OFFICES = {"envelope": [], "paillier": ["keeper"], "sealed": ["keeper", "witness"]}
 
@@ -90,6 +91,7 @@ class Bench:
         self.policies = dict.fromkeys(sites, DEFAULT)
         self.stores = {name: Store() for name in self.identities}
         self.parties, self.workers = {}, {name: [] for name in self.identities}
+        self.keys = KeyRing()
         self.flying, self.events = deque(), deque()
         self.log = []  # (sender, outgoing), for everything that was ever sent
 
@@ -109,7 +111,7 @@ class Bench:
             guard = PolicyEnforcer(self.policies[name], self.lock, rows, identity, store)
             role = SiteRole(rows, statistics_of(self.study, rows), guard)
         start_worker = partial(self._start_worker, name)
-        self.parties[name] = Party(self.lock, identity, store, role, start_worker)
+        self.parties[name] = self.keys.watch(Party(self.lock, identity, store, role, start_worker))
         return self[name]
 
     def start(self, *names):
@@ -175,18 +177,14 @@ class Bench:
         return list(found)
 
     def read(self, outgoing):
-        signed = envelope.unseal(
-            outgoing.content, self.lock.digest, self.identities[outgoing.recipient]
-        )
-        return envelope.verify(signed, self.lock.digest, self.lock.cards)
+        return self.keys.read(self.lock, self.identities[outgoing.recipient], outgoing.content)
 
     def write(self, kind, round_, sender, recipient, body, *, signer=None, run=None, reader=None):
         """An envelope that no party's own code made."""
         run = (self["hub"].messages.run if round_ else b"") if run is None else run
         body = {"head": [0, ""]} | body
         message = Message(kind, self.lock.digest, run, round_, sender, recipient, body)
-        signed = envelope.sign(message, signer or self.identities[sender])
-        return envelope.seal(signed, self.lock.digest, self.lock.cards[reader or recipient])
+        return self.keys.write(self.lock, message, signer or self.identities[sender], reader)
 
     def entries(self, name, event):
         entries, faults = ledger.read(self.stores[name], self.identities[name].card)

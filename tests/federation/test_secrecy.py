@@ -7,7 +7,6 @@ import pytest
 from benchmarks.rehearsal import SITES
 from securefed.crypto import envelope, fixedpoint
 from securefed.crypto.identity import Identity
-from securefed.crypto.masks import MaskKey
 from securefed.crypto.noise import noise_for
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.sealed.links import LinkCipher
@@ -26,10 +25,7 @@ def numbers_of(bench, site):
 
 
 def integers_of(bench, site):
-    numbers, key = (
-        numbers_of(bench, site),
-        MaskKey.from_bytes(bench[site].messages.kept("mask key")),
-    )
+    numbers, key = numbers_of(bench, site), bench.keys.latest(bench.lock, site).mask_key
     randomness = key.private_stream("noise 2", 32 * len(numbers))
     noise = noise_for(numbers, np.zeros(len(numbers), bool), randomness)
     return [one + other for one, other in zip(fixedpoint.encode(numbers), noise, strict=True)]
@@ -62,7 +58,7 @@ def test_the_coordinator_cannot_open_the_frames_that_it_relays():
 
 def test_the_paillier_secret_opens_the_sum_of_all_sites_and_no_smaller_one():
     bench = finished("paillier")
-    secret = SecretKey.from_bytes(bench["keeper"].messages.kept("paillier secret"))
+    secret = SecretKey.from_bytes(bench.keys.secrets["keeper", "paillier secret"])
     summation, count = bench["hub"].run_state.summation, len(numbers_of(bench, "north"))
     parts = {s: bench.read(*bench.sent("02-contribution", s)).body["part"] for s in SITES}
     layout = fixedpoint.Layout(2048, fixedpoint.SLOT_BITS)
@@ -84,24 +80,25 @@ def test_the_key_holder_is_sent_no_sites_ciphertext(protocol):
     parts = [bench.read(outgoing).body["part"][:512] for outgoing in bench.sent("01-contribution")]
     for _, outgoing in bench.log:
         if outgoing.recipient == "keeper" and outgoing.label != "frame":
-            seen = envelope.unseal(outgoing.content, bench.lock.digest, bench.identities["keeper"])
+            seen = bench.keys.plain(bench.lock, bench.identities["keeper"], outgoing.content)
             assert not any(part in seen for part in parts)
 
 
 def test_no_secret_is_in_a_store_or_a_repr():
-    bench = finished("sealed")
-    for name, kept in (
-        ("keeper", "paillier secret"),
-        ("north", "mask key"),
-        ("north", "numbers/2"),
+    bench = Bench("sealed").start().run(until="03-contribution")
+    secrets = bench.keys.secrets
+    for name, secret in (
+        ("keeper", secrets["keeper", "paillier secret"][-32:]),
+        ("north", secrets["north", "run key"][-32:]),
+        ("north", bench["north"].messages.kept("numbers/2")[-32:]),
     ):
         party = bench[name]
-        secret = party.messages.kept(kept)[-32:]
         assert not any(secret in value for _, value in bench.stores[name].items(""))
         holders = [party, party.messages, party.run_state, party._holder, party._site]
+        holders += [party.messages.secrets]
         shown = repr([vars(holder) for holder in holders if holder])
         for hidden in (secret, bench.identities[name]._secret[:32]):
             assert repr(hidden)[2:-1] not in shown and hidden.hex() not in shown
-    prime = int.from_bytes(bench["keeper"].messages.kept("paillier secret")[-128:])
+    prime = int.from_bytes(secrets["keeper", "paillier secret"][-128:])
     assert bench["keeper"]._holder._secret.public.n % prime == 0
     assert str(prime) not in repr(vars(bench["keeper"]._holder))

@@ -1,0 +1,84 @@
+"""Before round 1 of a version 2 lock, capsules pass through the coordinator, once each way."""
+
+from securefed.crypto import pair_secrets
+from securefed.crypto.pair_secrets import PairAgreement, PublicKeys
+from securefed.errors import ProtocolError
+from securefed.federation.message_store import MessageStore
+from securefed.federation.run_state import RunState
+from securefed.study.lock import Lock
+
+
+def members(lock: Lock) -> list[str]:
+    """The parties that need a secret with each site."""
+    return sorted(lock.roster.sites) if lock.version > 1 else []
+
+
+def missing_capsules(messages: MessageStore) -> list[str]:
+    return [name for name in members(messages.lock) if not messages.has("capsules", 1, name)]
+
+
+def forward(messages: MessageStore) -> bool:
+    """At the coordinator: once all have come, give each member the capsules that are for it."""
+    names = members(messages.lock)
+    if not names or messages.has_sent("forwarded", 1, names[-1]) or missing_capsules(messages):
+        return False
+    addressed: dict[str, list[bytes]] = {name: [] for name in names}
+    for place, sender in enumerate(names, start=1):
+        message = messages.get("capsules", 1, sender)
+        assert message is not None
+        try:
+            capsules = pair_secrets.split(message.field("capsules", bytes), len(names) - place)
+        except ProtocolError as error:
+            raise ProtocolError(f"The capsules from {sender} are unusable: {error}") from None
+        for recipient, capsule in zip(names[place:], capsules, strict=True):
+            addressed[recipient].append(capsule)
+    with messages.store.transaction():
+        for name in names:
+            messages.send("forwarded", 1, name, {"capsules": b"".join(addressed.pop(name))})
+    return True
+
+
+class KeyExchange:
+    """A member's side."""
+
+    def __init__(self, messages: MessageStore, run_state: RunState) -> None:
+        self._messages, self._run_state = messages, run_state
+        self._is_member = messages.name in members(messages.lock)
+        self._agreements: dict[bytes, PairAgreement] = {}  # by run
+        self._secrets: dict[bytes, dict[str, bytes]] = {}  # by run
+
+    def _agreement(self) -> PairAgreement:
+        messages, approvals = self._messages, self._run_state.approvals
+        if messages.run not in self._agreements:
+            keys = {
+                name: PublicKeys(messages.run_keys[name], approvals[name].field("mask_key", bytes))
+                for name in members(messages.lock)
+            }
+            context = messages.lock.digest + messages.run
+            agreement = PairAgreement(messages.name, messages.secrets.run_key, keys, context)
+            self._agreements = {messages.run: agreement}
+        return self._agreements[messages.run]
+
+    def advance(self) -> bool:
+        messages, coordinator = self._messages, self._messages.roster.coordinator
+        if not (self._is_member and self._run_state.round):
+            return False
+        if messages.has_sent("capsules", 1, coordinator):
+            return False
+        messages.send("capsules", 1, coordinator, {"capsules": self._agreement().capsules()})
+        return True
+
+    @property
+    def is_complete(self) -> bool:
+        messages = self._messages
+        return not self._is_member or messages.has("forwarded", 1, messages.roster.coordinator)
+
+    def secrets(self) -> dict[str, bytes] | None:
+        """By member, once the exchange is complete. None under a version 1 lock."""
+        messages = self._messages
+        if self._is_member and messages.run not in self._secrets:
+            message = messages.get("forwarded", 1, messages.roster.coordinator)
+            assert message is not None
+            found = self._agreement().secrets(message.field("capsules", bytes))
+            self._secrets = {messages.run: found}
+        return self._secrets.get(messages.run)
