@@ -14,7 +14,7 @@ from .stats.oracle import assert_close, cohort, estimates, plan, surveyed
 SMALL = {"outcome": "y ~ w + x", "propensity": "w ~ x"}
 
 
-@pytest.mark.parametrize("protocol", ["paillier", "sealed"])
+@pytest.mark.parametrize("protocol", ["paillier", "sealed-envelope"])
 @pytest.mark.parametrize(
     "keys",
     [

@@ -9,6 +9,7 @@ from securefed.audit.exposure import Exposure
 from securefed.audit.policy import Breach
 from securefed.audit.preview import PlannedRound
 from securefed.audit.wording import amount, wrapped
+from securefed.protocol_names import PAILLIER
 from securefed.stats.estimates import Estimate
 
 VERSION = 1
@@ -90,7 +91,7 @@ class Check:
             "lone" in planned.title
         )
         yield wrapped(f"{when}: {planned.title}{again * planned.repeats}{rarely}")
-        protection = "masked" if self.protocol == "envelope" else "masked and encrypted"
+        protection = "masked and encrypted" if self.protocol in PAILLIER else "masked"
         size = f"{amount(planned.numbers, 'number')} in {amount(planned.bytes, 'byte')}"
         yield f"  This site sends {size}, {protection}:"
         for quantity in planned.sends:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from securefed.audit.ledger_summary import StudySummary, waived
 from securefed.audit.verification import Proof
 from securefed.audit.wording import amount
+from securefed.protocol_names import SEALED
 
 _SHOWN_WAIVERS = 3
 
@@ -107,8 +108,8 @@ def _cover(studies: Sequence[StudySummary]) -> Answer:
 
 
 def _seen(studies: Sequence[StudySummary]) -> Answer:
-    plain = sum(bool(r.seen) for s in studies if s.protocol != "sealed" for r in s.rounds)
-    sealed = sum(bool(r.seen) for s in studies if s.protocol == "sealed" for r in s.rounds)
+    plain = sum(bool(r.seen) for s in studies if s.protocol not in SEALED for r in s.rounds)
+    sealed = sum(bool(r.seen) for s in studies if s.protocol in SEALED for r in s.rounds)
     short = f"The totals over all sites, in {amount(plain, 'round')}." if plain else "No totals."
     detail = f"In {amount(sealed, 'round')} it computed on masked values alone." * bool(sealed)
     if again := sum(r.solves - 1 for s in studies for r in s.rounds if r.solves):

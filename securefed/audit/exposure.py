@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 
+from securefed.protocol_names import PADDED, PAILLIER, SEALED
 from securefed.stats.engine.schedule import outline
 from securefed.stats.spec import Spec
 from securefed.study.plan import Study
@@ -63,7 +64,7 @@ def _totals(protocol: str, roster: Roster | None) -> tuple[str, str]:
         "subtract the sums of the sites that side with them, and so learn the total of the "
         "remaining sites: one site's own sums only if every other site takes part."
     )
-    if protocol == "sealed":
+    if protocol in SEALED:
         one, two, three = (_party(each, roster) for each in OFFICES[protocol])
         return (
             "No party sees the totals over all sites: they are split into secret shares.",
@@ -124,7 +125,9 @@ def exposure(
 ) -> Exposure:
     """`roster` is None for a plan that is not frozen yet. `few_valued` is from a site's data."""
     protection = "hidden by random masks that cancel only when every site's message is added"
-    if study.protocol != "envelope":
+    if study.protocol == PADDED:
+        protection += ", and by a random pad that it shares with the key holder alone"
+    elif study.protocol in PAILLIER:
         protection += f", and encrypted under a {study.key_bits}-bit Paillier key"
     steps = [step for stage in outline(spec) for step in stage.round.steps]
     kinds = {opening.kind for step in steps for opening in step.opens()}
@@ -135,7 +138,7 @@ def exposure(
     totals, coalition = _totals(study.protocol, roster)
     if _opens_totals(spec):
         totals += ' But under fit = "ivw" every party can work the totals out from the results.'
-    if spec.trim and study.protocol != "sealed":
+    if spec.trim and study.protocol not in SEALED:
         totals += (
             " With `trim`, whoever has the totals may work out sums over the rows that are "
             "trimmed. If only one patient is trimmed, those are that patient's covariates."

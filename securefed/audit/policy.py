@@ -4,11 +4,12 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, ValidationError, model_validator
 
 from securefed.errors import SetupError
+from securefed.protocol_names import ProtocolName
 from securefed.stats.cell_counts import Cell, CellCounts, Concentration, term_cell
 from securefed.stats.cover.settings import Thresholds
 from securefed.stats.spec import Spec
@@ -38,11 +39,7 @@ class Policy(Limits):
     cover: Literal["site", "pooled"] = "site"
     max_rounds: Count = 60
     min_sites: Count = 2
-    protocols: tuple[Literal["sealed", "paillier", "envelope"], ...] = (
-        "sealed",
-        "paillier",
-        "envelope",
-    )
+    protocols: tuple[ProtocolName, ...] = ("sealed", "paillier", "envelope")
     columns: tuple[str, ...] | None = None
     min_roster_difference: Count = 2
     min_precision: Annotated[float, Field(ge=0, le=1)] | Literal["advised"] = 0
@@ -50,8 +47,9 @@ class Policy(Limits):
 
     @model_validator(mode="before")
     @classmethod
-    def _default_cover(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        return {"cover": "pooled"} | keys if keys.get("version") == VERSION else keys
+    def _defaults_of_version_2(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        defaults = {"cover": "pooled", "protocols": get_args(ProtocolName)}
+        return defaults | keys if keys.get("version") == VERSION else keys
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -62,8 +60,8 @@ class Policy(Limits):
 
     def changes(self) -> dict[str, str]:
         """The rules that differ from the defaults, each with its value as text."""
-        changed = self.model_dump(exclude_defaults=True)
-        return {rule: json.dumps(changed[rule]) for rule in RULES if rule in changed}
+        own, usual = self.model_dump(), Policy(version=self.version).model_dump()
+        return {rule: json.dumps(own[rule]) for rule in RULES if own[rule] != usual[rule]}
 
     def stricter_than(self, plan: Thresholds) -> dict[str, float]:
         own = vars(self.thresholds())
@@ -96,8 +94,10 @@ class Policy(Limits):
     ) -> Iterator[Breach]:
         """`sites` is None for a plan that has no roster yet."""
         if protocol not in self.protocols:
-            allowed = " or ".join(self.protocols)
-            yield Breach("protocols", f"the study uses {protocol}", f"Ask for {allowed}")
+            way_out = (
+                f"Ask for {' or '.join(self.protocols)}, or list it in the policy's `protocols`"
+            )
+            yield Breach("protocols", f"the study uses {protocol}", way_out)
         if sites is not None and sites < self.min_sites:
             finding = f"the study has {sites} of the {self.min_sites} sites required"
             yield Breach("min_sites", finding, "Ask for more sites")
@@ -194,7 +194,7 @@ cover = "pooled"
 # min_effective_rows = 3       # effective sample size of the weights, each round
 # max_rounds = 60
 # min_sites = 2
-# protocols = ["sealed", "paillier", "envelope"]
+# protocols = ["sealed", "sealed-envelope", "paillier", "envelope"]
 # columns = ["age", "sex"]     # if given, a study may use only these
 # min_cohort_difference = 5    # rows by which a cohort differs from an earlier one, if at all
 # min_roster_difference = 2    # sites by which a roster differs from an earlier one, if at all

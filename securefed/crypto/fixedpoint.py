@@ -16,6 +16,9 @@ SLOT_BITS = 1 + HEADROOM_BITS + VALUE_BITS + FRACTION_BITS
 # A statistical mask is this much wider than the range of a total. One more bit takes the carry.
 HIDING_BITS = 52
 SEALED_SLOT_BITS = SLOT_BITS + HIDING_BITS + 1
+# One site's pad is 2**67 times the range of a total. A slot holds every site's, a carry and a sign.
+PAD_BITS = 320
+PADDED_SLOT_BITS = PAD_BITS + HEADROOM_BITS + 2
 
 _NOT_A_SUM = (
     "The total is noise: the sum is incomplete, the sites were sent different requests, "

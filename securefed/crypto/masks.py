@@ -20,7 +20,7 @@ _VERSION = b"\x01"
 _SPARE_BITS = 128
 
 
-def _stream(key: bytes, size: int) -> bytes:
+def key_stream(key: bytes, size: int) -> bytes:
     return Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor().update(bytes(size))
 
 
@@ -49,7 +49,7 @@ class MaskKey:
     def private_stream(self, purpose: str, size: int) -> bytes:
         """Bytes that this site alone can make, and can make again for its audit."""
         info = frame("securefed/1", "private stream", purpose)
-        return _stream(HKDF(SHA256(), 32, None, info).derive(self._stream_key), size)
+        return key_stream(HKDF(SHA256(), 32, None, info).derive(self._stream_key), size)
 
     def agree(self, name: str, public: bytes) -> bytes:
         try:
@@ -96,12 +96,12 @@ class PairwiseMasks:
             info = frame("securefed/1", "mask", *sorted((self._name, name)), request)
             key = HKDF(SHA256(), 32, self._salt, info).derive(secret)
             total = added if self._name < name else subtracted
-            total += np.frombuffer(_stream(key, 4 * words * count), dtype="<u4")
-        pairs = zip(_carry(added, words), _carry(subtracted, words), strict=True)
+            total += np.frombuffer(key_stream(key, 4 * words * count), dtype="<u4")
+        pairs = zip(carry(added, words), carry(subtracted, words), strict=True)
         return [(plus - minus) % modulus for plus, minus in pairs]
 
 
-def _carry(sums: NDArray[np.uint64], words: int) -> list[int]:
+def carry(sums: NDArray[np.uint64], words: int) -> list[int]:
     """Integers from runs of `words` little-endian 32-bit places, each of which may overflow."""
     low, high = sums.astype("<u4").tobytes(), (sums >> np.uint64(32)).astype("<u4").tobytes()
     size = 4 * words

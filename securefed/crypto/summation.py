@@ -1,7 +1,8 @@
 """The sum of one array from every site, with no site's own array shown to anyone.
 
 A site conceals; the coordinator checks and adds. Under `envelope` and `paillier` the total is then
-revealed. Under `sealed` it is blinded and unblinded, which leaves two additive shares.
+revealed. Under `sealed` it is blinded and unblinded, which leaves two additive shares. Under
+`sealed-envelope` it still holds the sites' pads, and so is one share already.
 """
 
 import secrets
@@ -12,11 +13,19 @@ import gmpy2
 
 from securefed.algebra import Array
 from securefed.crypto import fixedpoint
-from securefed.crypto.fixedpoint import MAX_SITES, SEALED_SLOT_BITS, SLOT_BITS, Layout
+from securefed.crypto.fixedpoint import (
+    MAX_SITES,
+    PAD_BITS,
+    PADDED_SLOT_BITS,
+    SEALED_SLOT_BITS,
+    SLOT_BITS,
+    Layout,
+)
 from securefed.crypto.masks import PairwiseMasks
 from securefed.crypto.packing import frame
 from securefed.crypto.paillier import PublicKey, SecretKey
 from securefed.errors import ProtocolError, StudyError
+from securefed.protocol_names import PADDED, PAILLIER, SEALED
 
 ENVELOPE_BITS = 3072
 # A statistical mask is uniform from minus this up to this.
@@ -24,7 +33,7 @@ _BLINDING_BOUND = 2 ** (SEALED_SLOT_BITS - 2)
 
 
 def part_size(protocol: str, key_bits: int, count: int) -> int:
-    """The bytes in which one site sends `count` values. `envelope` ignores `key_bits`."""
+    """The bytes in which one site sends `count` values. Only Paillier uses `key_bits`."""
     layout, width = _format(protocol, key_bits)
     return layout.plaintexts(count) * width
 
@@ -34,6 +43,8 @@ def _format(protocol: str, key_bits: int) -> tuple[Layout, int]:
     match protocol:
         case "envelope":
             return Layout(ENVELOPE_BITS, SLOT_BITS), ENVELOPE_BITS // 8
+        case "sealed-envelope":
+            return Layout(ENVELOPE_BITS, PADDED_SLOT_BITS), ENVELOPE_BITS // 8
         case "paillier":
             return Layout(key_bits, SLOT_BITS), key_bits // 4
         case "sealed":
@@ -45,8 +56,8 @@ class Summation:
     def __init__(self, protocol: str, sites: int, key: PublicKey | None) -> None:
         if not 1 <= sites <= MAX_SITES:
             raise StudyError(f"A study can have from 1 to {MAX_SITES:,} sites, not {sites:,}.")
-        if (key is None) != (protocol == "envelope"):
-            raise ValueError("every protocol but `envelope` takes a Paillier key")
+        if (key is not None) != (protocol in PAILLIER):
+            raise ValueError("`paillier` and `sealed` take a Paillier key, and no other does")
         self._protocol = protocol
         self._sites = sites
         self._key = key
@@ -58,7 +69,12 @@ class Summation:
         return self._layout.plaintexts(count) * self._width
 
     def conceal(
-        self, values: Array, masks: PairwiseMasks, context: bytes, noise: Sequence[int] = ()
+        self,
+        values: Array,
+        masks: PairwiseMasks,
+        context: bytes,
+        noise: Sequence[int] = (),
+        pad: Sequence[int] | None = None,
     ) -> bytes:
         """One site's part. Raises `fixedpoint.OutOfRange` for a value that does not fit.
 
@@ -66,9 +82,11 @@ class Summation:
         """
         if masks.sites != self._sites:
             raise ProtocolError(f"There are {masks.sites} mask keys for {self._sites} sites.")
+        if (pad is not None) != (self._protocol == PADDED):
+            raise ValueError("`sealed-envelope` takes a pad, and no other protocol does")
         integers = fixedpoint.encode(values)
-        if noise:
-            integers = [one + other for one, other in zip(integers, noise, strict=True)]
+        for addends in filter(None, (noise, pad)):
+            integers = [one + other for one, other in zip(integers, addends, strict=True)]
         plaintexts = self._layout.pack(1, integers)
         purpose = frame(self._protocol, str(len(integers)), context)
         drawn = masks.draw(purpose, len(plaintexts), self._modulus)
@@ -90,10 +108,17 @@ class Summation:
         return self._write(total if self._key else [one % self._modulus for one in total])
 
     def reveal(self, total: bytes, count: int, secret: SecretKey | None) -> Array:
-        if self._protocol == "sealed":
+        if self._protocol in SEALED:
             raise ValueError("a sealed total is never revealed")
         bound = fixedpoint.largest_total(self._sites)
         return fixedpoint.decode(self._open(total, count, secret, bound))
+
+    def padded(self, total: bytes, count: int) -> list[int]:
+        """The coordinator's share under `sealed-envelope`: each total, plus every site's pad."""
+        if self._protocol != PADDED:
+            raise ValueError("only `sealed-envelope` has pads")
+        bound = (self._sites << PAD_BITS) + fixedpoint.largest_total(self._sites)
+        return self._open(total, count, None, bound)
 
     def blind(self, total: bytes, count: int) -> tuple[bytes, list[int]]:
         """Ciphertexts for the key holder, and the coordinator's own share of each total."""

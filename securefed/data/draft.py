@@ -154,7 +154,7 @@ def _write(
         f'family = "{family}"  # binomial, gaussian, poisson, gamma or cox',
         'estimator = "ipw-mle"  # or mle, aipw, ipw, outcome-regression',
         'estimand = "ate"  # or att (the treated), atc (the untreated), ato (overlap weights)',
-        'protocol = "sealed"  # or paillier, envelope',
+        'protocol = "sealed"  # or sealed-envelope, paillier, envelope',
         *[
             "# The terms are few and categorical, so finer results would give away the pooled "
             "table.",

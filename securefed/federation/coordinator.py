@@ -10,6 +10,7 @@ from securefed.federation import key_exchange
 from securefed.federation.key_holder import open_totals
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, run_of
+from securefed.protocol_names import SEALED
 
 
 def missing_sites(messages: MessageStore, run_state: RunState) -> list[str]:
@@ -72,7 +73,7 @@ class CoordinatorRole:
             return True
         if run_state.round and key_exchange.forward(messages):
             return True
-        if run_state.round is None or protocol == "sealed" or missing_sites(messages, run_state):
+        if run_state.round is None or protocol in SEALED or missing_sites(messages, run_state):
             return False
         if holder is None:
             announce(messages, run_state, open_totals(run_state, total(messages, run_state), None))

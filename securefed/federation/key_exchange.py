@@ -1,16 +1,21 @@
 """Before round 1 of a version 2 lock, capsules pass through the coordinator, once each way."""
 
+from collections.abc import Iterable
+
 from securefed.crypto import pair_secrets
+from securefed.crypto.pads import sum_of_pads
 from securefed.crypto.pair_secrets import PairAgreement, PublicKeys
 from securefed.errors import ProtocolError
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState
+from securefed.protocol_names import PADDED
 from securefed.study.lock import Lock
 
 
 def members(lock: Lock) -> list[str]:
     """The parties that need a secret with each site."""
-    return sorted(lock.roster.sites) if lock.version > 1 else []
+    holder = [lock.roster.offices["key holder"]] if lock.study.protocol == PADDED else []
+    return sorted({*lock.roster.sites, *holder}) if lock.version > 1 else []
 
 
 def missing_capsules(messages: MessageStore) -> list[str]:
@@ -82,3 +87,9 @@ class KeyExchange:
             found = self._agreement().secrets(message.field("capsules", bytes))
             self._secrets = {messages.run: found}
         return self._secrets.get(messages.run)
+
+    def pads_with(self, peers: Iterable[str], count: int) -> list[int]:
+        """The sum of this round's pads that this party shares with each of `peers`."""
+        secrets = self.secrets()
+        assert secrets is not None
+        return sum_of_pads((secrets[peer] for peer in peers), self._run_state.context, count)

@@ -20,9 +20,11 @@ from securefed.crypto.sealed.links import LinkKey, derive_links
 from securefed.crypto.sealed.process import Failed, Frame, Solved, Worker
 from securefed.errors import ProtocolError
 from securefed.federation import arrays, coordinator
+from securefed.federation.key_exchange import KeyExchange
 from securefed.federation.key_holder import KeyHolderRole
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState
+from securefed.protocol_names import PADDED
 from securefed.transport.mailbox import OutgoingMessage
 
 WorkerEvent: TypeAlias = Frame | Solved | Failed
@@ -39,10 +41,12 @@ class MpcSession:
         self,
         messages: MessageStore,
         run_state: RunState,
+        exchange: KeyExchange,
         holder: KeyHolderRole | None,
         start_worker: StartWorker,
     ) -> None:
         self._messages, self._run_state, self._holder = messages, run_state, holder
+        self._exchange, self._is_padded = exchange, messages.lock.study.protocol == PADDED
         self._names = list(messages.roster.offices.values())
         self._index = self._names.index(messages.name)
         self._start_worker = start_worker
@@ -190,9 +194,19 @@ class MpcSession:
             return False
         if coordinator.missing_sites(messages, run_state):
             return False
-        blinded, share = run_state.summation.blind(coordinator.total(messages, run_state), count)
-        body = {"session": self._session}
-        messages.send("solve", run_state.number, self._names[1], body | {"total": blinded})
+        total, body, for_holder = (
+            coordinator.total(messages, run_state),
+            {"session": self._session},
+            {},
+        )
+        if self._is_padded:
+            run_state.record_opening(
+                "the totals under pads that the sites share with the key holder"
+            )
+            share = run_state.summation.padded(total, count)
+        else:
+            for_holder["total"], share = run_state.summation.blind(total, count)
+        messages.send("solve", run_state.number, self._names[1], body | for_holder)
         messages.send("solve", run_state.number, self._names[2], body)
         self._submit(share)
         return True
@@ -204,8 +218,12 @@ class MpcSession:
             return True
         if solve is None or solve.round != run_state.number or solve.round in self._submitted:
             return False
+        if not self._exchange.is_complete:
+            return False
         share = None
-        if self._holder:
+        if self._is_padded and self._index == 1:
+            share = [-pad for pad in self._exchange.pads_with(messages.roster.sites, count)]
+        elif self._holder:
             run_state.record_opening("the totals under the coordinator's fresh random masks")
             blinded = solve.field("total", bytes)
             share = run_state.summation.unblind(blinded, count, self._holder.secret(messages))

@@ -20,6 +20,7 @@ from securefed.federation.message_store import MessageStore
 from securefed.federation.mpc_session import FRAME_MAGIC, MpcSession, StartWorker
 from securefed.federation.run_state import RunState
 from securefed.federation.site import SiteRole
+from securefed.protocol_names import PAILLIER
 from securefed.report.result import Result
 from securefed.software import software_version
 from securefed.stats.estimates import SiteFindings
@@ -47,7 +48,8 @@ class Party:
         self.exchange = KeyExchange(messages, self.run_state)
         self.name, self._coordinator_name = identity.name, lock.roster.coordinator
         self._site, self._own_effect = site, own_effect
-        self._holder = KeyHolderRole() if self.name == lock.roster.key_holder else None
+        has_paillier_key = self.name == lock.roster.key_holder and lock.study.protocol in PAILLIER
+        self._holder = KeyHolderRole() if has_paillier_key else None
         self._coordinator = CoordinatorRole() if self.name == self._coordinator_name else None
         self._computes = bool(lock.roster.witness) and self.name in lock.roster.offices.values()
         self._start_worker = start_worker
@@ -164,7 +166,7 @@ class Party:
             self._site.guard.admit_study()
         if self._computes and not self.run_state.ended:
             self.mpc_session = MpcSession(
-                self.messages, self.run_state, self._holder, self._start_worker
+                self.messages, self.run_state, self.exchange, self._holder, self._start_worker
             )
         self._admitted = True
         if self.messages.kept("approval") is None:

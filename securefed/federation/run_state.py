@@ -22,6 +22,7 @@ from securefed.crypto.summation import Summation
 from securefed.errors import ProtocolError
 from securefed.federation import arrays, compatibility
 from securefed.federation.message_store import MessageStore
+from securefed.protocol_names import PAILLIER
 from securefed.stats.engine.analysis import Analysis
 from securefed.stats.engine.rounds import Opened, Round
 from securefed.stats.spec import Spec
@@ -127,7 +128,7 @@ class RunState:
             census = with_history(census, self.sites_approvals)
             self.analysis = Analysis(replace(spec, census=census))
         study, key = messages.lock.study, None
-        if holder := messages.roster.key_holder:
+        if (holder := messages.roster.key_holder) and study.protocol in PAILLIER:
             key = PublicKey.from_bytes(self.approvals[holder].field("key", bytes), study.key_bits)
         if messages.secrets.are_hybrid:
             messages.run_keys = {each.sender: each.field("run_key", bytes) for each in approvals}

@@ -25,6 +25,7 @@ from securefed.errors import DataError, ProtocolError, SecurefedError
 from securefed.federation.key_exchange import KeyExchange
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
+from securefed.protocol_names import PADDED
 from securefed.stats.cell_counts import Basis, CoverRequest
 from securefed.stats.cover.earlier_studies import EarlierStudies
 from securefed.stats.engine.rounds import Round
@@ -89,7 +90,10 @@ def conceal(
     sites = messages.roster.sites
     publics = {site: run_state.approvals[site].field("mask_key", bytes) for site in sites}
     masks = PairwiseMasks(messages.name, messages.secrets.mask_key, publics, exchange.secrets())
-    return run_state.summation.conceal(numbers, masks, run_state.context, noise)
+    pad = None
+    if messages.lock.study.protocol == PADDED:
+        pad = exchange.pads_with([messages.roster.offices["key holder"]], len(numbers))
+    return run_state.summation.conceal(numbers, masks, run_state.context, noise, pad)
 
 
 def commitment(messages: MessageStore, number: int, numbers: Array) -> str:

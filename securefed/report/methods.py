@@ -152,9 +152,13 @@ def _checks(result: ResultContent) -> list[str]:
 def _protocol(result: ResultContent) -> str:
     study = result.study
     paillier = f"masked and encrypted with {study.key_bits}-bit Paillier keys"
+    solved = (
+        "the estimates were computed from their totals by three-party secure computation, in which "
+        "no single party sees the totals"
+    )
     how = {
-        "sealed": f"{paillier}, and the estimates were computed from their totals by three-party "
-        "secure computation, in which no single party sees the totals",
+        "sealed": f"{paillier}, and {solved}",
+        "sealed-envelope": f"masked and split into secret shares, and {solved}",
         "paillier": f"{paillier}, and a key holder decrypted only their totals over all sites",
         "envelope": "masked so that the coordinator could recover only their totals over all sites",
     }[study.protocol]

@@ -21,6 +21,7 @@ from securefed.federation.key_exchange import KeyExchange
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState, describe_quantities
 from securefed.federation.site import commitment, conceal, contribution, noise_of
+from securefed.protocol_names import PAILLIER
 from securefed.runtime.freezing import FilePath
 from securefed.stats.cell_counts import Basis
 from securefed.stats.engine.rounds import Round
@@ -102,7 +103,7 @@ def _alike(current: Round, again: Array, kept: Array) -> bool:
 
 
 def _can_mask_again(messages: MessageStore) -> bool:
-    return messages.lock.study.protocol == "envelope" and not messages.secrets.are_erased
+    return messages.lock.study.protocol not in PAILLIER and not messages.secrets.are_erased
 
 
 def _was_sent(

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from securefed.errors import StudyError
+from securefed.protocol_names import SEALED
 from securefed.stats.cover.settings import FEWEST_SITES, Census
 from securefed.stats.spec import LOCK_VERSION, Covariate, Spec, Term
 from securefed.study.formula.layout import DesignColumn
@@ -85,5 +86,5 @@ def with_census(study: Study, spec: Spec, roster: Roster | None) -> Spec:
     subtracts = bool(roster and roster.sees_totals(study.protocol) in roster.sites)
     cover = study.cover.thresholds() if sites >= FEWEST_SITES else None
     return replace(
-        spec, census=Census(sites, min(sites, 2 + subtracts), study.protocol != "sealed", cover)
+        spec, census=Census(sites, min(sites, 2 + subtracts), study.protocol not in SEALED, cover)
     )

@@ -3,14 +3,19 @@
 from collections.abc import Iterator
 from typing import Any
 
+from securefed.protocol_names import PAILLIER
 from securefed.stats.options import ESTIMANDS, FITS, VARIANCES, adjustments, in_words
 from securefed.study.models import Models, entries, plan_at_site
 from securefed.study.schema import MODELS, Plan
 from securefed.study.text import printable, spell
 
+_UNSEEN = (
+    "No single party sees the totals over all sites; any two of the coordinator, the key holder "
+    "and the witness could, if they colluded."
+)
 _PROTOCOLS = {
-    "sealed": "Sites send masked, encrypted sums. No single party sees the totals over all sites; "
-    "any two of the coordinator, the key holder and the witness could, if they colluded.",
+    "sealed": f"Sites send masked, encrypted sums. {_UNSEEN}",
+    "sealed-envelope": f"Sites send masked sums. {_UNSEEN}",
     "paillier": "Sites send masked, encrypted sums. The key holder sees the totals over all sites.",
     "envelope": "Sites send masked sums. The coordinator sees the totals over all sites.",
 }
@@ -109,7 +114,7 @@ def _data(models: Models) -> Iterator[str]:
 
 
 def _disclosure(study: Plan) -> Iterator[str]:
-    keys = f", {study.key_bits}-bit keys" * (study.protocol != "envelope")
+    keys = f", {study.key_bits}-bit keys" * (study.protocol in PAILLIER)
     yield f"Protocol ({study.protocol}{keys}): {_PROTOCOLS[study.protocol]}"
     yield f"Every party learns ({study.release}): {_RELEASES[study.release]}"
     if changed := study.cover.model_dump(exclude_defaults=True):

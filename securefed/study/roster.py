@@ -60,6 +60,7 @@ OFFICES = {
     "envelope": ["coordinator"],
     "paillier": ["coordinator", "key holder"],
     "sealed": ["coordinator", "key holder", "witness"],
+    "sealed-envelope": ["coordinator", "key holder", "witness"],
 }
 
 

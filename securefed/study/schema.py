@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from securefed import version_1
 from securefed.errors import StudyError
 from securefed.limits import MAX_SITES
+from securefed.protocol_names import ProtocolName
 from securefed.stats.choices import Choices
 from securefed.stats.cover.settings import Thresholds
 from securefed.stats.options import ESTIMANDS, ESTIMATORS, FAMILIES, FITS, VARIANCES
@@ -90,7 +91,7 @@ class Plan(SettingsTable):
     propensity_learner: Learner | None = None
     folds: Annotated[int, Field(ge=2, le=100)] = 5
     diagnostics: bool = False
-    protocol: Literal["sealed", "paillier", "envelope"] = "sealed"
+    protocol: ProtocolName = "sealed"
     release: Literal["model", "effect"] = "model"
     precision: Annotated[float, Field(gt=0, le=1, strict=True)] | None = None
     key_bits: Literal[2048, 3072, 4096] = 3072

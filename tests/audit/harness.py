@@ -1,5 +1,6 @@
 """Real parties on in-memory stores, joined by a network that records and can misbehave."""
 
+import operator
 import time
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -17,9 +18,11 @@ from securefed.audit.policy import DEFAULT
 from securefed.crypto import keyfile
 from securefed.crypto.fixedpoint import Layout
 from securefed.crypto.identity import Identity
+from securefed.crypto.summation import Summation
 from securefed.data import prepare
 from securefed.federation.party import Party
 from securefed.federation.site import SiteRole, statistics_of
+from securefed.protocol_names import SEALED
 from securefed.runtime.dispatcher import Dispatcher, Events
 from securefed.runtime.freezing import lock_for
 from securefed.store import Store
@@ -75,7 +78,7 @@ class World:
 
     def freeze(self, study, sites=SITES, key_holder="keys", witness="witness"):
         holder = None if study.protocol == "envelope" else self.identity(key_holder).card
-        third = self.identity(witness).card if study.protocol == "sealed" else None
+        third = self.identity(witness).card if study.protocol in SEALED else None
         cards = [self.identity(name).card for name in sites]
         return lock_for(study, cards, self.identity("hub").card, holder, third)
 
@@ -107,7 +110,7 @@ class World:
         }
         concealed = {site: _watch_concealing(parties[site]) for site in lock.roster.sites}
         try:
-            _drive(dispatchers, events, waits=lock.study.protocol == "sealed")
+            _drive(dispatchers, events, waits=lock.study.protocol in SEALED)
         finally:
             for dispatcher in dispatchers.values():
                 dispatcher.close()
@@ -153,9 +156,15 @@ def _watch_concealing(party):
     conceal = role._conceal
 
     def watched(messages, run_state, *arguments):
-        with mock.patch.object(Layout, "pack", autospec=True, side_effect=Layout.pack) as pack:
+        with (
+            mock.patch.object(Layout, "pack", autospec=True, side_effect=Layout.pack) as pack,
+            mock.patch.object(
+                Summation, "conceal", autospec=True, side_effect=Summation.conceal
+            ) as call,
+        ):
             part = conceal(messages, run_state, *arguments)
-        concealed[run_state.number] = pack.call_args.args[2]
+        packed, pad = pack.call_args.args[2], call.call_args.args[-1]
+        concealed[run_state.number] = list(map(operator.sub, packed, pad)) if pad else packed
         return part
 
     role._conceal = watched

@@ -101,7 +101,9 @@ def test_the_remedy_for_one_heavy_row_is_one_that_the_plan_allows():
     assert "Check the largest sampling weights" in text and "clip" not in text
 
 
-@pytest.mark.parametrize(("protocol", "told"), [("envelope", True), ("sealed", False)])
+@pytest.mark.parametrize(
+    ("protocol", "told"), [("envelope", True), ("sealed", False), ("sealed-envelope", False)]
+)
 def test_a_site_is_told_what_trimming_shows_to_whoever_sees_the_totals(protocol, told):
     found = sf.check(plan(trim=[0.1, 0.9], protocol=protocol), ROWS)
     assert ("rows that are trimmed" in found.exposure.totals) == told

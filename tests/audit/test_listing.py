@@ -19,7 +19,7 @@ from securefed.stats.outputs.sample_size import SampleSize
 from .harness import PASSPHRASE, finished, frames, plan
 
 ESTIMATORS = ("mle", "ipw-mle", "aipw", "ipw", "outcome-regression")
-PROTOCOLS = ("envelope", "paillier", "sealed")
+PROTOCOLS = ("envelope", "paillier", "sealed", "sealed-envelope")
 STUDIES = [{"protocol": p, "estimator": e} for p in PROTOCOLS for e in ESTIMATORS] + [
     {"fit": "exact", "diagnostics": True, "stability": ("x",), "site_specific": ("Intercept",)},
     {"fit": "exact", "estimator": "aipw", "estimand": "att", "release": "effect"},
@@ -83,6 +83,7 @@ def test_the_audit_lists_the_bytes_sent(keys, tmp_path):
         sizes = [part_size(study.protocol, 2048, r.numbers) for r in study.rounds if r.sent]
         assert sizes == [len(m.body["part"]) for m in run.messages(name, "contribution")]
         offices = {"envelope": ["hub"], "paillier": ["keys"], "sealed": ["hub", "keys", "witness"]}
+        offices["sealed-envelope"] = offices["sealed"]
         assert {bool(r.seen) for r in study.rounds} == {name in offices[study.protocol]}
 
 

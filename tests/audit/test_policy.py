@@ -154,3 +154,12 @@ def test_the_audit_shows_a_policy_that_was_edited_and_put_back(world, tmp_path, 
     assert recorded == [{"min_cell": str(least)}, {}]
     waivers = audit.answers[-1]
     assert (waivers.attention, "min_cell = 1" in waivers.detail) == (looser, looser)
+
+
+@pytest.mark.parametrize("stored", ["", "version = 1", 'version = 2\nprotocols = ["sealed"]'])
+def test_an_upgrade_adds_no_protocol_to_a_stored_policy(tmp_path, stored):
+    (file := tmp_path / "policy.toml").write_text(stored)
+    [breach] = Policy.load(file).judge_plan("sealed-envelope", 3, [])
+    assert breach.rule == "protocols" and "list it in the policy" in breach.way_out
+    new = Policy(version=2)
+    assert not list(new.judge_plan("sealed-envelope", 3, [])) and not new.changes()

@@ -52,7 +52,7 @@ def with_z(*counts, sizes=None):
     return data
 
 
-@pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed"])
+@pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed", "sealed-envelope"])
 def test_sites_of_two_patients_and_of_none_take_part(protocol):
     data = frames(("east", "north"), tiny=patients(5, 2), none=patients(6, 4).assign(x=np.nan))
     run = run_with(data, protocol=protocol, diagnostics=True)

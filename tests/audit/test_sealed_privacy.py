@@ -10,6 +10,7 @@ import securefed as sf
 from securefed.crypto import fixedpoint
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.sealed.party import SCALE
+from securefed.crypto.sealed.process import Worker
 from securefed.runtime import dispatcher
 
 from .harness import SITES, Run, World, frames, plan
@@ -21,6 +22,7 @@ TRIO = ("hub", "north", "south")  # the key holder and the witness are sites too
 class Watched:
     run: Run
     decrypted: list  # by the key holder, slot by slot
+    entered: dict  # the share of the totals that each party gave its worker
     revealed: dict  # by each worker
 
     def seen(self, party, *kinds):
@@ -30,7 +32,7 @@ class Watched:
     def hidden(self, party):
         """All that should be masked. A coin is announced as 0 or 1; its leader sees more."""
         coins = [number for number in self.seen(party, "coin") if abs(number) > 1]
-        return self.seen(party, "masked") + coins + self.decrypted * (party == "north")
+        return self.seen(party, "masked") + coins + self.entered[party]
 
     @property
     def totals(self):
@@ -56,7 +58,13 @@ def watch(protocol, folder):
         decrypted.extend(values)
         return residues
 
+    def recorded_submit(worker, job, count, share):
+        entered[TRIO[worker._index]] += share or []
+        submit(worker, job, count, share)
+
+    submit, entered = Worker.submit, {party: [] for party in TRIO}
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Worker, "submit", recorded_submit)
         patch.setattr(SecretKey, "decrypt", recorded)
         patch.setattr(dispatcher, "WORKER_MODULE", "recording_worker")
         patch.syspath_prepend(Path(__file__).parent)
@@ -65,12 +73,14 @@ def watch(protocol, folder):
         run = world.run(world.freeze(plan(protocol=protocol), SITES, *TRIO[1:]))
     assert run.finished
     files = sorted(folder.glob("*.json"))
-    return Watched(run, decrypted, {TRIO[int(f.stem)]: json.loads(f.read_bytes()) for f in files})
+    return Watched(
+        run, decrypted, entered, {TRIO[int(f.stem)]: json.loads(f.read_bytes()) for f in files}
+    )
 
 
-@pytest.fixture(scope="module")
-def runs(tmp_path_factory):
-    return [watch("sealed", tmp_path_factory.mktemp("record")) for _ in range(2)]
+@pytest.fixture(scope="module", params=["sealed", "sealed-envelope"])
+def runs(request, tmp_path_factory):
+    return [watch(request.param, tmp_path_factory.mktemp("record")) for _ in range(2)]
 
 
 def showing(totals, numbers):
@@ -91,7 +101,9 @@ def test_under_paillier_this_watch_does_see_the_totals(tmp_path):
 
 @pytest.mark.parametrize("party", TRIO)
 def test_no_pooled_total_appears(runs, party):
-    assert len(runs[0].decrypted) == len(runs[0].totals)
+    shares = zip(runs[0].entered["hub"], runs[0].entered["north"], strict=True)
+    assert [one + other for one, other in shares] == runs[0].totals
+    assert runs[0].decrypted in ([], runs[0].entered["north"])
     assert len(runs[0].hidden(party)) > 1000
     assert showing(runs[0].totals, runs[0].hidden(party)) == []
 
@@ -137,7 +149,8 @@ def test_the_key_holder_cannot_read_a_site_from_the_whole_mailbox(runs):
     for key, value in run.world.state("north").items():
         known.append(holder.kept(key.partition("/kept/")[2]) or value)
     everything = b"".join(known)
-    assert run.messages("hub", "solve")[0].body["total"] in everything  # its own message is found
+    # Its own message is found.
+    assert run.messages("hub", "solve")[0].body["session"] in b"".join(readable.values())
     parts = [m.body["part"] for m in run.messages(kind="contribution")]
     ciphertexts = [part[at : at + 512] for part in parts for at in range(0, len(part), 512)]
     assert len(ciphertexts) > 30

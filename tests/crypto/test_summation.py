@@ -1,5 +1,6 @@
+import secrets
 from fractions import Fraction
-from itertools import combinations, permutations
+from itertools import combinations, permutations, repeat
 
 import numpy as np
 import pytest
@@ -7,24 +8,40 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from securefed.crypto import fixedpoint
+from securefed.crypto.pads import sum_of_pads
 from securefed.crypto.summation import Summation, part_size
 from securefed.errors import ProtocolError, StudyError
 from tests.crypto.layers import flip, masks_of, secret_key, seeded
 
 MASKS = masks_of(["north", "south", "west"])
 VALUES = np.random.default_rng(0).normal(size=(3, 17))
-every_protocol = pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed"])
+every_protocol = pytest.mark.parametrize(
+    "protocol", ["envelope", "paillier", "sealed", "sealed-envelope"]
+)
 
 
 class Round:
     def __init__(self, protocol, values=VALUES, contexts=(b"request",) * 3, masks=MASKS):
         self.protocol, self.count = protocol, len(values[0])
-        self.secret = None if protocol == "envelope" else secret_key()
+        self.secret = None if "envelope" in protocol else secret_key()
         self.summation = Summation(protocol, len(masks), self.secret and self.secret.public)
-        self.parts = list(map(self.summation.conceal, values, masks, contexts))
+        self.pad_secrets = [secrets.token_bytes(64) for _ in masks]
+        pads = [
+            self.pads([secret]) if protocol == "sealed-envelope" else None
+            for secret in self.pad_secrets
+        ]
+        self.parts = list(map(self.summation.conceal, values, masks, contexts, repeat(()), pads))
+
+    def pads(self, pair_secrets):
+        return sum_of_pads(pair_secrets, b"request", self.count)
 
     def total(self, parts=None):
         total = self.summation.add(parts or self.parts, self.count)
+        if self.protocol == "sealed-envelope":
+            shares = zip(
+                self.summation.padded(total, self.count), self.pads(self.pad_secrets), strict=True
+            )
+            return [(padded - pad) / 2**120 for padded, pad in shares]
         if self.protocol != "sealed":
             return self.summation.reveal(total, self.count, self.secret).tolist()
         blinded, ours = self.summation.blind(total, self.count)
@@ -112,10 +129,28 @@ def test_the_extreme_statistical_masks_do_not_overflow(monkeypatch, extreme):
     assert one.total() == exact_total(values)
 
 
+def test_one_sites_pad_is_far_wider_than_any_total_and_is_fresh_for_each_context():
+    pad, other = (sum_of_pads([b"secret"], context, 50) for context in (b"one", b"other"))
+    assert max(pad) - min(pad) > 2**64 * 2 * fixedpoint.largest_total(fixedpoint.MAX_SITES)
+    assert not set(pad) & set(other)
+
+
+def test_the_widest_pads_of_the_most_sites_fit_their_slots():
+    sites, layout = fixedpoint.MAX_SITES, fixedpoint.Layout(3072, fixedpoint.PADDED_SLOT_BITS)
+    largest = fixedpoint.largest_total(sites)
+    sums = [sites * (2**fixedpoint.PAD_BITS - 1) + largest, -largest] * 9
+    total = b"".join((each % 2**3072).to_bytes(384) for each in layout.pack(sites, sums))
+    assert Summation("sealed-envelope", sites, None).padded(total, 18) == sums
+
+
 def test_each_protocol_allows_only_its_own_opening():
     sealed, plain = Round("sealed"), Round("paillier")
     with pytest.raises(ValueError, match="never revealed"):
         sealed.summation.reveal(sealed.parts[0], 17, sealed.secret)
+    with pytest.raises(ValueError, match="never revealed"):
+        Round("sealed-envelope").summation.reveal(b"", 17, None)
+    with pytest.raises(ValueError, match="takes a pad"):
+        Summation("sealed-envelope", 3, None).conceal(VALUES[0], MASKS[0], b"request")
     with pytest.raises(ValueError, match="only sealed"):
         plain.summation.blind(plain.parts[0], 17)
     with pytest.raises(ValueError, match="does not belong"):

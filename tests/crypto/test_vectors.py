@@ -1,6 +1,7 @@
 """The published vectors, against the package and against protocols/wire.md read literally."""
 
 import hashlib
+import hmac
 import json
 from fractions import Fraction
 from pathlib import Path
@@ -9,7 +10,8 @@ import msgpack
 import numpy as np
 import phe
 import pytest
-from cryptography.hazmat.primitives.asymmetric import ed25519, x25519
+from cryptography.hazmat.primitives import hpke
+from cryptography.hazmat.primitives.asymmetric import ed25519, mlkem, x25519
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
@@ -17,13 +19,16 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from securefed.crypto.envelope import Message, sign, unseal, verify
 from securefed.crypto.identity import Card, Identity
 from securefed.crypto.masks import MaskKey, PairwiseMasks
+from securefed.crypto.pads import sum_of_pads
 from securefed.crypto.paillier import SecretKey
+from securefed.crypto.pair_secrets import PairAgreement, PublicKeys
+from securefed.crypto.run_key import RunKey
 from securefed.crypto.summation import Summation
 
 FOLDER = Path(__file__).parents[2] / "protocols" / "vectors"
-SUMS, MESSAGES = (
+SUMS, MESSAGES, PADDED = (
     json.loads((FOLDER / name).read_text(encoding="utf-8"))
-    for name in ("summation.json", "envelope.json")
+    for name in ("summation.json", "envelope.json", "sealed-envelope.json")
 )
 unhex = bytes.fromhex
 SECRET = SecretKey.from_bytes(unhex(SUMS["paillier_secret"]))
@@ -35,28 +40,34 @@ def frame(*parts):
     return b"".join(len(part).to_bytes(8) + part for part in encoded)
 
 
-def specified_residues(name, protocol, modulus, width, slots):
+def key_stream(secret, salt, info):
+    key = HKDF(SHA256(), 32, salt, info).derive(secret)
+    stream = Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor()
+    return lambda size: stream.update(bytes(size))
+
+
+def curve_key(secret):
+    return x25519.X25519PrivateKey.from_private_bytes(secret)
+
+
+def specified_residues(name, protocol, modulus, width, slots, keys=None, seeds=None, pad=None):
     values = SITES[name]["values"]
-    entries = [1] + [round(Fraction(value) * 2**120) for value in values]
+    entries = [1] + [round(Fraction(value) * 2**120) + (pad() if pad else 0) for value in values]
     residues = [
         sum(entry << (width * slot) for slot, entry in enumerate(entries[at : at + slots]))
         for at in range(0, len(entries), slots)
     ]
-    keys = {
-        site: x25519.X25519PrivateKey.from_private_bytes(unhex(SITES[site]["mask_key"])[1:])
-        for site in sorted(SITES)
-    }
+    keys = keys or {site: curve_key(unhex(SITES[site]["mask_key"])[1:]) for site in sorted(SITES)}
     listing = b"".join(frame(site, keys[site].public_key().public_bytes_raw()) for site in keys)
     purpose = frame(protocol, str(len(values)), unhex(SUMS["context"]))
     request = hashlib.sha256(frame(purpose, str(len(residues)), f"{modulus:x}")).digest()
     size = (modulus.bit_length() + 128 + 31) // 32 * 4
     for other in keys.keys() - {name}:
         info = frame("securefed/1", "mask", min(name, other), max(name, other), request)
-        shared = keys[name].exchange(keys[other].public_key())
-        key = HKDF(SHA256(), 32, hashlib.sha256(listing).digest(), info).derive(shared)
-        stream = Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor()
+        shared = keys[name].exchange(keys[other].public_key()) + (seeds[other] if seeds else b"")
+        stream = key_stream(shared, hashlib.sha256(listing).digest(), info)
         for index in range(len(residues)):
-            mask = int.from_bytes(stream.update(bytes(size)), "little")
+            mask = int.from_bytes(stream(size), "little")
             residues[index] += mask if name < other else -mask
     return [residue % modulus for residue in residues]
 
@@ -86,6 +97,77 @@ def test_published_parts_add_up_to_the_published_total(protocol, secret):
     summation, count = Summation(protocol, 3, secret and secret.public), len(SUMS["total"])
     total = summation.add([unhex(site[protocol]) for site in SITES.values()], count)
     assert summation.reveal(total, count, secret).tolist() == SUMS["total"]
+
+
+def part_of_run_key(name, part, size=32):
+    info = frame("securefed/2", "run key", part)
+    return HKDF(SHA256(), size, None, info).derive(unhex(PADDED["parties"][name]["seed"]))
+
+
+def specified_seed(*pair):
+    """From the published capsule, which must also hold what its sender's stream gives."""
+    first, second = sorted(pair)
+    purpose = frame("capsule", unhex(PADDED["study"] + PADDED["run"]), first, second)
+    lattice = mlkem.MLKEM768PrivateKey.from_seed_bytes(part_of_run_key(second, "ML-KEM", 64))
+    key = hpke.MLKEM768X25519PrivateKey(lattice, curve_key(part_of_run_key(second, "X25519")))
+    suite = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
+    capsule = unhex(PADDED["parties"][first]["capsules"][second])
+    info = frame("securefed/1", "private stream", f"seed {purpose.hex()}")
+    seed = key_stream(part_of_run_key(first, "private stream"), None, info)(32)
+    tag = hmac.digest(specified_agreement(*pair), frame(purpose, seed), "sha256")
+    assert suite.decrypt(capsule, key, info=frame("securefed/2", purpose)) == seed + tag
+    return seed
+
+
+def specified_agreement(*pair):
+    one, other = (curve_key(part_of_run_key(name, "mask key")) for name in pair)
+    return one.exchange(other.public_key())
+
+
+def pair_secrets_of(name):
+    parties = PADDED["parties"]
+    key = RunKey(unhex(parties[name]["seed"]))
+    publics = {n: PublicKeys(unhex(p["run_key"]), unhex(p["mask_key"])) for n, p in parties.items()}
+    assert publics[name] == (key.public, key.mask_key.public)
+    capsules = "".join(party["capsules"].get(name, "") for party in parties.values())
+    agreement = PairAgreement(name, key, publics, unhex(PADDED["study"] + PADDED["run"]))
+    return key, publics, agreement.secrets(unhex(capsules))
+
+
+@pytest.mark.parametrize("name", SITES)
+def test_padded_parts_are_as_specified(name):
+    values, context = PADDED["parties"][name]["values"], unhex(PADDED["context"])
+    secret = specified_agreement(name, "keeper") + specified_seed(name, "keeper")
+    stream = key_stream(secret, None, frame("securefed/2", "pad", str(len(values)), context))
+    keys = {site: curve_key(part_of_run_key(site, "mask key")) for site in sorted(SITES)}
+    seeds = {site: specified_seed(name, site) for site in SITES if site != name}
+    residues = specified_residues(
+        name,
+        "sealed-envelope",
+        2**3072,
+        334,
+        9,
+        keys,
+        seeds,
+        lambda: int.from_bytes(stream(40), "little"),
+    )
+    expected = b"".join(residue.to_bytes(384) for residue in residues)
+
+    key, publics, secrets = pair_secrets_of(name)
+    masks = PairwiseMasks(name, key.mask_key, {site: publics[site].mask for site in SITES}, secrets)
+    pad = sum_of_pads([secrets["keeper"]], context, len(values))
+    fresh = Summation("sealed-envelope", 3, None).conceal(np.array(values), masks, context, (), pad)
+    assert fresh == expected == unhex(PADDED["parties"][name]["part"])
+
+
+def test_the_published_shares_add_up_to_the_published_total():
+    summation, count = Summation("sealed-envelope", 3, None), len(PADDED["total"])
+    total = summation.add([unhex(PADDED["parties"][site]["part"]) for site in SITES], count)
+    secrets = pair_secrets_of(PADDED["key_holder"])[2]
+    pads = sum_of_pads([secrets[site] for site in SITES], unhex(PADDED["context"]), count)
+    shares = [[int(n, 16) for n in PADDED[f"{who}_share"]] for who in ("coordinator", "key_holder")]
+    assert shares == [summation.padded(total, count), [-pad for pad in pads]]
+    assert [sum(pair) / 2**120 for pair in zip(*shares, strict=True)] == PADDED["total"]
 
 
 def test_the_published_key_file_opens_the_published_envelope():

@@ -30,6 +30,7 @@ from securefed.study.compilation import specify
 from tests.envelopes import KeyRing
 
 OFFICES = {"envelope": [], "paillier": ["keeper"], "sealed": ["keeper", "witness"]}
+OFFICES["sealed-envelope"] = OFFICES["sealed"]
 
 
 @cache

@@ -120,7 +120,7 @@ def test_a_sum_past_the_encoding_stays_at_the_site(monkeypatch):
     assert not bench.sent("01-contribution")
 
 
-@pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed"])
+@pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed", "sealed-envelope"])
 def test_separation_reaches_every_party_in_the_same_words(protocol):
     bench = Bench(protocol)
     for site in SITES:

@@ -13,7 +13,7 @@ from securefed.federation.run_state import run_of
 from securefed.store import Store
 from tests.federation.bench import Bench
 
-PROTOCOLS = ["envelope", "paillier", "sealed"]
+PROTOCOLS = ["envelope", "paillier", "sealed", "sealed-envelope"]
 
 
 def snapshot(store):

@@ -31,7 +31,7 @@ def integers_of(bench, site):
     return [one + other for one, other in zip(fixedpoint.encode(numbers), noise, strict=True)]
 
 
-@pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed"])
+@pytest.mark.parametrize("protocol", ["envelope", "paillier", "sealed", "sealed-envelope"])
 def test_only_its_recipient_can_open_a_message(protocol):
     bench = finished(protocol)
     for outgoing in {outgoing for _, outgoing in bench.log if outgoing.label != "frame"}:

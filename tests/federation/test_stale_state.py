@@ -31,7 +31,7 @@ def test_files_of_an_earlier_run_neither_mix_in_nor_hold_up(order):
     assert not any(unanswered(party) for party in bench.parties.values())
 
 
-@pytest.mark.parametrize("protocol", ["paillier", "sealed"])
+@pytest.mark.parametrize("protocol", ["paillier", "sealed", "sealed-envelope"])
 def test_a_stale_key_holder_or_witness_is_replaced(protocol):
     bench = after_an_earlier_run(protocol)
     for name in ("hub", *SITES, "keeper", "witness")[: len(bench.identities)]:
