@@ -111,12 +111,15 @@ def _two_sites(study: Study, spec: Spec) -> str:
 
 def _cover(study: Study, roster: Roster | None) -> str:
     judge = _party("key holder" if study.protocol == "paillier" else "coordinator", roster)
+    honest = f"{judge} reports the verdict truthfully"
+    if study.protocol in SEALED:
+        honest = "none of the three parties that work out the verdict falsifies its input"
     return (
         "A site whose policy allows pooled cover takes part with small counts if a census finds "
         f"that the others' patients hide them: at least {study.cover.min_cell} must remain in "
         "each cell after any one site has subtracted its own. That assumes that no two sites "
-        f"pool what they know, that none is invented or invents patients, and that {judge} "
-        "reports the verdict truthfully. If the census fails, every party learns for which terms."
+        f"pool what they know, that none is invented or invents patients, and that {honest}. "
+        "If the census fails, every party learns for which terms."
     )
 
 

@@ -60,7 +60,7 @@ class Policy(Limits):
 
     def changes(self) -> dict[str, str]:
         """The rules that differ from the defaults, each with its value as text."""
-        own, usual = self.model_dump(), Policy(version=self.version).model_dump()
+        own, usual = vars(self), vars(Policy(version=self.version))
         return {rule: json.dumps(own[rule]) for rule in RULES if own[rule] != usual[rule]}
 
     def stricter_than(self, plan: Thresholds) -> dict[str, float]:

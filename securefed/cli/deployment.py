@@ -152,6 +152,11 @@ def waive(lock: Path, rule: str, home: Path, reason: str, term: str | None) -> N
 @click.argument("lock", type=FILE)
 @click.argument("result", type=FILE)
 def verify(lock: Path, result: Path) -> None:
-    """Check that RESULT is what this study's coordinator signed."""
-    sf.verify(lock, result)
+    """Check that RESULT bears the signatures that this study needs."""
+    from securefed.federation.endorsements import endorsers
+
+    frozen = sf.Lock.load(lock)
+    sf.verify(frozen, result)
     click.echo("The result is the one that this study's coordinator signed.")
+    if others := endorsers(frozen):
+        click.echo(f"Its key holder ({others[0]}) and its witness ({others[1]}) signed it too.")

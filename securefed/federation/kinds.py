@@ -12,14 +12,26 @@ _UPWARD = {
     "contribution": ("site",),
     "opening": ("key holder",),
     "ready": ("key holder", "witness"),
+    "signed": ("key holder", "witness"),
+    "countersigned": ("key holder", "witness"),
     "halt": None,
     "done": None,
 }
-_DOWNWARD = ("start", "forwarded", "total", "opened", "session", "solve", "halted", "result")
+_DOWNWARD = (
+    "start",
+    "forwarded",
+    "total",
+    "opened",
+    "session",
+    "solve",
+    "halted",
+    "draft",
+    "result",
+)
 _BEFORE_THE_RUN = ("join", "halt", "halted")
 
 # Part of a sealed solve, which a restart begins afresh.
-LIVE = ("ready", "session", "solve")
+LIVE = ("ready", "session", "solve", "signed")
 # A notice bears its sender's time, and a later one replaces it. Each has this one field.
 NOTICES: dict[str, tuple[str, type]] = {
     "join": ("approval", bytes),

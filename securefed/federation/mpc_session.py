@@ -6,33 +6,33 @@ link key, and the coordinator begins a new session: new workers, new masks, the 
 Invariants:
 - The key holder decrypts only totals that the coordinator has just masked afresh.
 - A session's keys are used by one worker only, so no frame nonce repeats.
+- A party signs only the values that its own worker gave it.
 """
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import TypeAlias
 
 from securefed.crypto.envelope import Message
-from securefed.crypto.packing import frame, pack, unpack
-from securefed.crypto.sealed.links import LinkKey, derive_links
+from securefed.crypto.packing import pack, unpack
 from securefed.crypto.sealed.process import Failed, Frame, Solved, Worker
 from securefed.errors import ProtocolError
-from securefed.federation import arrays, coordinator
+from securefed.federation import arrays, coordinator, endorsements
+from securefed.federation.frames import FrameRouter
 from securefed.federation.key_exchange import KeyExchange
 from securefed.federation.key_holder import KeyHolderRole
+from securefed.federation.link_offers import LinkOffer
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState
 from securefed.protocol_names import PADDED
-from securefed.transport.mailbox import OutgoingMessage
+from securefed.stats.engine.rounds import Opened
+from securefed.transport.mailbox import Connected, OutgoingMessage
 
 WorkerEvent: TypeAlias = Frame | Solved | Failed
 # Starts the worker of party 0, 1 or 2, whose events must reach the callback on the party's thread.
 StartWorker: TypeAlias = Callable[[int, Callable[[WorkerEvent], None]], Worker]
 
-FRAME_MAGIC = b"SFLV\x01"
-_SESSION_BYTES = 16
 _MAX_FAILURES = 5
 
 
@@ -51,12 +51,15 @@ class MpcSession:
         self._index = self._names.index(messages.name)
         self._start_worker = start_worker
         self._run = messages.run
-        self._key: LinkKey | None = None
-        self._offers: dict[str, bytes] = {}  # signed link keys, at the coordinator
+        self._offer: LinkOffer | None = None
+        self._offers: dict[str, bytes] = {}  # the other two's, at the coordinator
+        self._by_files = self._linked = False  # to the coordinator; to the other of the two
         self._session, self._sessions_seen = b"", set[bytes]()
+        self._router: FrameRouter | None = None
         self._solve: Message | None = None
         self._submitted: list[int] = []  # the rounds given to this session's worker
-        self._output: bytes | None = None  # at the coordinator: solved, and not yet announced
+        self._outputs: dict[int, Opened] = {}  # by round: solved, and not yet signed
+        self._endorsed: dict[tuple[int, str], bytes] = {}  # by round and party, at the coordinator
         self._solved = self._failures = self._generation = 0
         self._reason = ""
         self._frames = self._bytes = 0  # sent, and not yet in the ledger
@@ -84,14 +87,17 @@ class MpcSession:
         if self._session or failed:
             self.close()
             self._worker = self._new_worker()
-        self._session, self._solve, self._submitted, self._solved = b"", None, [], 0
+        self._session, self._router, self._solve = b"", None, None
+        self._submitted, self._solved, self._outputs, self._endorsed = [], 0, {}, {}
 
-    def reconnected(self, peer: str) -> None:
+    def reconnected(self, connection: Connected) -> None:
         """Frames may have been lost. The party that dialled makes the new offer."""
-        if peer in self._names:
+        if self._index and connection.peer in self._names[1:]:
+            self._linked = True  # if this link has lost a frame, so has one with the coordinator
+        elif connection.peer in self._names:
             self._end_session()
-            self._offers.pop(peer, None)
-            self._key = None
+            self._offers.pop(connection.peer, None)
+            self._offer, self._by_files = None, connection.by_files
 
     @property
     def solving(self) -> bool:
@@ -101,25 +107,28 @@ class MpcSession:
         """At the coordinator: the parties that have offered no link key."""
         return [name for name in self._names[1:] if name not in self._offers]
 
-    def _offer(self) -> bytes:
-        self._key = LinkKey.generate()
-        return self._messages.statement("link", 1, {"key": self._key.public})
+    def _new_offer(self) -> bytes:
+        self._offer = LinkOffer(self._messages, by_files=self._by_files)
+        return self._offer.signed
 
     def _begin(self, offers: list[bytes]) -> None:
-        if len(offers) != len(self._names):
-            raise ProtocolError("A sealed session needs three link keys.")
-        publics = [
-            self._messages.verified(offer, "link", 1, name).field("key", bytes)
-            for offer, name in zip(offers, self._names, strict=True)
-        ]
-        session = hashlib.sha256(frame("session", *offers)).digest()[:_SESSION_BYTES]
-        stale = self._key is None or publics[self._index] != self._key.public
-        if self._key is None or stale or session in self._sessions_seen:
+        agreed = self._offer.agree(offers) if self._offer else None
+        if agreed is None or agreed.session in self._sessions_seen:
             return
         self._end_session()
-        self._session = session
-        self._sessions_seen.add(session)
-        self._worker.begin(session, derive_links(self._index, self._key, publics, session))
+        self._session = agreed.session
+        self._sessions_seen.add(agreed.session)
+        self._worker.begin(*agreed)
+        self._router = FrameRouter(
+            self._names,
+            self._index,
+            agreed.session,
+            self._feed,
+            numbered=agreed.mode != "version 1",
+        )
+
+    def _feed(self, source: int, content: bytes) -> None:
+        self._worker.feed(source, content)
 
     def receive(self, message: Message) -> None:
         if message.kind == "ready":
@@ -129,44 +138,32 @@ class MpcSession:
             self._end_session()
         elif message.kind == "session":
             self._begin(message.field("offers", list))
-        elif message.field("session", bytes) == self._session:
+        elif message.field("session", bytes) != self._session:
+            return
+        elif message.kind == "solve":
             self._solve = message
-
-    def _pass_on(self, source: int, target: int, content: bytes) -> None:
-        header = FRAME_MAGIC + self._session + bytes([source, target])
-        recipient = self._names[0 if self._index else target]
-        self.outgoing.append(OutgoingMessage(recipient, "frame", header + content, durable=False))
+        else:
+            self._endorsed[message.round, message.sender] = message.field("endorsement", bytes)
 
     def receive_frame(self, message: bytes) -> None:
-        header = FRAME_MAGIC + self._session
-        if not (self._session and message.startswith(header) and len(message) > len(header) + 2):
-            return  # left over from an earlier session
-        source, target, content = (
-            message[len(header)],
-            message[len(header) + 1],
-            message[len(header) + 2 :],
-        )
-        if source == target or max(source, target) > 2:
-            raise ProtocolError("A frame of the sealed solve is wrongly addressed.")
-        if target == self._index:
-            self._worker.feed(source, content)
-        elif not self._index:
-            self._pass_on(source, target, content)
+        if self._router:
+            self.outgoing += self._router.receive(message)
 
     def _hear(self, generation: int, event: WorkerEvent) -> None:
         if generation != self._generation:
             return
         if isinstance(event, Frame):
+            assert self._router is not None
             self._frames, self._bytes = self._frames + 1, self._bytes + len(event.content)
-            self._pass_on(self._index, event.peer, event.content)
+            self.outgoing += self._router.address(event.peer, event.content, linked=self._linked)
         elif isinstance(event, Solved):
             self._record_traffic()
+            self._outputs = {self._submitted[self._solved]: arrays.from_wire(unpack(event.output))}
             self._solved, self._failures = self._solved + 1, 0
-            self._output = None if self._index else event.output
         else:
             self._failures, self._reason = self._failures + 1, event.reason
             self._end_session(failed=True)
-            self._key = None
+            self._offer = None
 
     def _submit(self, share: list[int] | None) -> None:
         run_state = self._run_state
@@ -178,14 +175,23 @@ class MpcSession:
         self._submitted.append(run_state.number)
         self._worker.submit(job, run_state.round.size, share)
 
+    def _announce(self) -> bool:
+        messages, run_state, number = self._messages, self._run_state, self._run_state.number
+        signed = [self._endorsed.get((number, n)) for n in endorsements.endorsers(messages.lock)]
+        if number not in self._outputs or None in signed:
+            return False
+        body = {"statement": run_state.sign_opened(self._outputs.pop(number))}
+        opened = body | ({"endorsements": signed} if signed else {})
+        run_state.signed_values(opened)  # once it is sent, the round could not be solved again
+        messages.broadcast("opened", number, opened)
+        return True
+
     def _lead(self, count: int) -> bool:
         messages, run_state = self._messages, self._run_state
-        if self._output is not None:
-            opened, self._output = arrays.from_wire(unpack(self._output)), None
-            coordinator.announce(messages, run_state, run_state.sign_opened(opened))
+        if self._announce():
             return True
         if not self._session and not self.absent():
-            offers = [self._offer(), *(self._offers[name] for name in self._names[1:])]
+            offers = [self._new_offer(), *(self._offers[name] for name in self._names[1:])]
             for name in self._names[1:]:
                 messages.send("session", run_state.number, name, {"offers": offers})
             self._begin(offers)
@@ -194,15 +200,10 @@ class MpcSession:
             return False
         if coordinator.missing_sites(messages, run_state):
             return False
-        total, body, for_holder = (
-            coordinator.total(messages, run_state),
-            {"session": self._session},
-            {},
-        )
+        total, body = coordinator.total(messages, run_state), {"session": self._session}
+        for_holder = {}
         if self._is_padded:
-            run_state.record_opening(
-                "the totals under pads that the sites share with the key holder"
-            )
+            run_state.record_opening("the totals under the pads of the sites and the key holder")
             share = run_state.summation.padded(total, count)
         else:
             for_holder["total"], share = run_state.summation.blind(total, count)
@@ -213,10 +214,18 @@ class MpcSession:
 
     def _assist(self, count: int) -> bool:
         messages, run_state, solve = self._messages, self._run_state, self._solve
-        if self._key is None:
-            messages.send("ready", run_state.number, self._names[0], {"offer": self._offer()})
+        number, leader = run_state.number, self._names[0]
+        if self._offer is None:
+            messages.send("ready", number, leader, {"offer": self._new_offer()})
             return True
-        if solve is None or solve.round != run_state.number or solve.round in self._submitted:
+        if number in self._outputs and endorsements.endorsers(messages.lock):
+            subject = endorsements.of_values(run_state.context, self._outputs.pop(number))
+            signed = endorsements.endorse(messages, number, subject)
+            messages.send(
+                "signed", number, leader, {"session": self._session, "endorsement": signed}
+            )
+            return True
+        if solve is None or solve.round != number or number in self._submitted:
             return False
         if not self._exchange.is_complete:
             return False
@@ -235,7 +244,7 @@ class MpcSession:
             raise ProtocolError(f"The sealed solve failed {self._failures} times: {self._reason}")
         if self._run != self._messages.run:
             self._end_session()
-            self._run, self._key, self._offers, self._output = (self._messages.run, None, {}, None)
+            self._run, self._offer, self._offers = self._messages.run, None, {}
         if (current := self._run_state.round) is None:
             return False
         return self._assist(current.size) if self._index else self._lead(current.size)

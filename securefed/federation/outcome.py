@@ -6,17 +6,22 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from securefed import version_1
 from securefed.audit.exposure import exposure
 from securefed.crypto import envelope
+from securefed.crypto.envelope import Message
 from securefed.errors import ProtocolError
+from securefed.federation import endorsements
 from securefed.federation.message_store import MessageStore
 from securefed.federation.run_state import RunState
 from securefed.report.result import Result
 from securefed.report.storage import agree
 from securefed.stats.estimates import Estimate, Estimates, SiteFindings
 from securefed.study.lock import Lock
+
+_SEPARATOR = "."  # between the statements in a result's signature
 
 
 def _published(messages: MessageStore, statements: list[bytes]) -> dict[str, Estimate]:
@@ -68,39 +73,76 @@ def _signed_part(result: Result) -> bytes:
     return json.dumps(shared).encode()
 
 
-def announce_result(messages: MessageStore, run_state: RunState) -> None:
-    if messages.has_sent("result", run_state.number, messages.name):
-        return
+def _draft(messages: MessageStore, run_state: RunState) -> dict[str, Any]:
     number = run_state.analysis.first_after_census
     first = (messages.get("contribution", number, site) for site in messages.roster.sites)
     statements = [m.field("published", bytes) for m in first if m and "published" in m.body]
     shared = _signed_part(_result(messages, run_state, statements, {}, None))
     statement = messages.statement("outcome", run_state.number, {"result": shared})
-    messages.broadcast(
-        "result", run_state.number, {"statement": statement, "published": statements}
-    )
+    return {"statement": statement, "published": statements}
+
+
+def announce_result(messages: MessageStore, run_state: RunState) -> None:
+    """After a sealed solve, the other two first sign a draft."""
+    number, own, names = run_state.number, messages.name, endorsements.endorsers(messages.lock)
+    if messages.has_sent("result", number, own):
+        return
+    if not names:
+        messages.broadcast("result", number, _draft(messages, run_state))
+        return
+    if not messages.has_sent("draft", number, own):
+        body = _draft(messages, run_state)
+        with messages.store.transaction():
+            for name in (own, *names):
+                messages.send("draft", number, name, body)
+    answers = [messages.get("countersigned", number, name) for name in names]
+    if all(answers) and (draft := messages.get("draft", number, own)):
+        body = {key: draft.body[key] for key in ("statement", "published")}
+        body["endorsements"] = [each.field("endorsement", bytes) for each in answers if each]
+        messages.broadcast("result", number, body)
+
+
+def _own_result(
+    messages: MessageStore, run_state: RunState, message: Message, local: Mapping[str, SiteFindings]
+) -> Result:
+    signed = message.field("statement", bytes)
+    messages.verified(signed, "outcome", run_state.number, messages.roster.coordinator)
+    endorsed = message.field("endorsements", list) if "endorsements" in message.body else []
+    parts = [signed, *(each for each in endorsed if isinstance(each, bytes))]
+    signature = _SEPARATOR.join(base64.b64encode(part).decode("ascii") for part in parts)
+    return _result(messages, run_state, message.field("published", list), local, signature)
+
+
+def countersign(messages: MessageStore, run_state: RunState) -> None:
+    """At the key holder and the witness: sign the draft, if it is this party's own result."""
+    number, coordinator = run_state.number, messages.roster.coordinator
+    if messages.has_sent("countersigned", number, coordinator):
+        return
+    if draft := messages.get("draft", number, coordinator):
+        _check_coordinators_part(messages.lock, _own_result(messages, run_state, draft, {}))
+        subject = endorsements.of_outcome(draft.body["statement"])
+        body = {"endorsement": endorsements.endorse(messages, number, subject)}
+        messages.send("countersigned", number, coordinator, body)
 
 
 def received_result(
     messages: MessageStore, run_state: RunState, local: Mapping[str, SiteFindings]
 ) -> Result:
-    """This party's own result, with the coordinator's signature if the two agree."""
+    """This party's own result, with the signatures if it agrees with what was signed."""
     message = messages.get("result", run_state.number, messages.roster.coordinator)
     assert message is not None
-    signed = message.field("statement", bytes)
-    messages.verified(signed, "outcome", run_state.number, messages.roster.coordinator)
-    signature = base64.b64encode(signed).decode("ascii")
-    result = _result(messages, run_state, message.field("published", list), local, signature)
+    result = _own_result(messages, run_state, message, local)
     verify_result(messages.lock, result)
     return result
 
 
-def verify_result(lock: Lock, result: Result) -> None:
+def _check_coordinators_part(lock: Lock, result: Result) -> tuple[Message, list[bytes]]:
+    """Returns its statement, and every part of the signature."""
     if result.signature is None:
         raise ProtocolError("This result is not signed: it comes from `simulate`, or was edited.")
     try:
-        signed = base64.b64decode(result.signature, validate=True)
-        statement = envelope.verify(signed, lock.digest, lock.cards)
+        parts = [base64.b64decode(p, validate=True) for p in result.signature.split(_SEPARATOR)]
+        statement = envelope.verify(parts[0], lock.digest, lock.cards)
         stated = json.loads(statement.field("result", bytes))
     except (binascii.Error, ValueError, RecursionError, ProtocolError) as error:
         raise ProtocolError(
@@ -110,6 +152,12 @@ def verify_result(lock: Lock, result: Result) -> None:
         raise ProtocolError("The result is not signed by this study's coordinator.")
     if not agree(stated, json.loads(_signed_part(result))):
         raise ProtocolError("The result differs from the one that the coordinator signed.")
+    return statement, parts
+
+
+def verify_result(lock: Lock, result: Result) -> None:
+    statement, (signed, *endorsed) = _check_coordinators_part(lock, result)
+    endorsements.check(lock, statement, endorsements.of_outcome(signed), endorsed)
 
 
 def stored_result(text: bytes) -> Result:

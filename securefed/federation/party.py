@@ -12,12 +12,13 @@ from securefed.crypto.identity import Identity
 from securefed.errors import PolicyError, SecurefedError, SetupError
 from securefed.federation import compatibility, outcome
 from securefed.federation.coordinator import CoordinatorRole
+from securefed.federation.frames import FRAME_MAGIC
 from securefed.federation.halts import Halts
 from securefed.federation.key_exchange import KeyExchange
 from securefed.federation.key_holder import KeyHolderRole
 from securefed.federation.kinds import LIVE
 from securefed.federation.message_store import MessageStore
-from securefed.federation.mpc_session import FRAME_MAGIC, MpcSession, StartWorker
+from securefed.federation.mpc_session import MpcSession, StartWorker
 from securefed.federation.run_state import RunState
 from securefed.federation.site import SiteRole
 from securefed.protocol_names import PAILLIER
@@ -26,7 +27,7 @@ from securefed.software import software_version
 from securefed.stats.estimates import SiteFindings
 from securefed.store import Store
 from securefed.study.lock import Lock
-from securefed.transport.mailbox import OutgoingMessage
+from securefed.transport.mailbox import Connected, OutgoingMessage
 
 
 class Party:
@@ -70,9 +71,9 @@ class Party:
             self.mpc_session.receive(self.messages.with_content(message))
         return message.sender
 
-    def connected(self, peer: str) -> None:
+    def connected(self, connection: Connected) -> None:
         if self.mpc_session:
-            self.mpc_session.reconnected(peer)
+            self.mpc_session.reconnected(connection)
 
     def take_outgoing(self) -> list[OutgoingMessage]:
         outgoing = self.messages.take()
@@ -212,6 +213,8 @@ class Party:
         else:
             if self._coordinator:
                 outcome.announce_result(messages, run_state)
+            else:
+                outcome.countersign(messages, run_state)
             if not messages.has("result", run_state.number, self._coordinator_name):
                 return
             if self._site:

@@ -20,7 +20,7 @@ from securefed.crypto.packing import frame
 from securefed.crypto.paillier import PublicKey
 from securefed.crypto.summation import Summation
 from securefed.errors import ProtocolError
-from securefed.federation import arrays, compatibility
+from securefed.federation import arrays, compatibility, endorsements
 from securefed.federation.message_store import MessageStore
 from securefed.protocol_names import PAILLIER
 from securefed.stats.engine.analysis import Analysis
@@ -169,10 +169,7 @@ class RunState:
         )
         if current is None or message is None:
             return not self.is_settled and self._start()
-        signed = message.field("statement", bytes)
-        statement = messages.verified(signed, "values", self.number, self.opener)
-        opened = arrays.from_wire(statement.field("values", dict))
-        number = self.number
+        opened, number = self.signed_values(message.body), self.number
         try:
             described = _describe_openings(current, opened)
             messages.ledger.append_once(
@@ -184,8 +181,19 @@ class RunState:
                 f"What {self.opener} opened in round {number} does not fit the plan."
             ) from error
         self.history.append(opened)
-        self.context = hashlib.sha256(frame(self.context, signed)).digest()
+        self.context = hashlib.sha256(frame(self.context, message.body["statement"])).digest()
         return True
+
+    def signed_values(self, body: dict[str, Any]) -> Opened:
+        """This round's values, if the body of an `opened` has every signature that they need."""
+        messages, endorsed = self._messages, body.get("endorsements")
+        statement = messages.verified(body.get("statement"), "values", self.number, self.opener)
+        opened = arrays.from_wire(statement.field("values", dict))
+        if endorsements.endorsers(messages.lock):
+            subject = endorsements.of_values(self.context, opened)
+            signatures = endorsed if isinstance(endorsed, list) else []
+            endorsements.check(messages.lock, statement, subject, signatures)
+        return opened
 
     def sign_opened(self, opened: Opened) -> bytes:
         return self._messages.statement("values", self.number, {"values": arrays.to_wire(opened)})

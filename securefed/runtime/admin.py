@@ -81,8 +81,9 @@ def waive(
 def verify(lock: Lock | FilePath, result: Result | FilePath) -> Result:
     """Return the result if this study's coordinator signed it; raise `ProtocolError` if not.
 
-    The signature covers what every party shares, not a site's own findings nor the wording of
-    what was revealed.
+    Under a sealed protocol the key holder and the witness must have signed it too, unless the lock
+    is of version 1. The signatures cover what every party shares, not a site's own findings nor
+    the wording of what was revealed.
     """
     result = result if isinstance(result, Result) else Result.load(result)
     verify_result(lock_from(lock), result)

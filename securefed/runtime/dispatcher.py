@@ -67,7 +67,7 @@ class Dispatcher:
         if isinstance(arrival, Connected):
             self._live[arrival.peer] = mailbox
             self._route(arrival.peer, mailbox)
-            self.party.connected(arrival.peer)
+            self.party.connected(arrival)
             return
         try:
             sender = self.party.receive(arrival)

@@ -1,7 +1,7 @@
 """The one interface between a party and whatever carries its bytes.
 
-A mailbox is not trusted: it may lose, repeat, reorder or invent messages. FolderMessages pass only
-between the coordinator and another party.
+A mailbox is not trusted: it may lose, repeat, reorder or invent messages. Messages pass between the
+coordinator and another party. Only the frames of a sealed solve may pass between two others.
 """
 
 from collections.abc import Callable
@@ -24,6 +24,7 @@ class Connected:
     """A new connection to `peer` is up, so live messages sent before it may have been lost."""
 
     peer: str
+    by_files: bool = False
 
 
 # An exception is a fault that waiting will not cure; the party's own thread raises it.

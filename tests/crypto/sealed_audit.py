@@ -20,13 +20,15 @@ opened, excesses = [], []
 
 def recorded(party, kind, *arguments):
     opening = reveal(party, kind, *arguments)
-    opened.extend([kind, int(number)] for number in opening.seen)
+    modulus = arguments[1].modulus
+    seen = (n - modulus * (kind == "output" and 2 * n > modulus) for n in opening.seen)
+    opened.extend([kind, int(number)] for number in seen)
     return opening
 
 
 def check(party, shares, bound, degree):
     field = field_for(bound.bit_length() + 128)
-    numbers = reveal(party, "output", shares, field, lambda all_of_it: all_of_it).announced
+    numbers = reveal(party, "masked", shares, field, lambda all_of_it: all_of_it).announced
     largest = max((min(number, field.modulus - number) for number in numbers), default=0)
     excesses.append(bool(largest > bound * SCALE**degree))
 

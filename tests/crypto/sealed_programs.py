@@ -103,13 +103,29 @@ def scales(totals, algebra):
 
 def shares_of_zero(totals, algebra):
     """What reaches each party when all three hold the same, known shares."""
+    from securefed.crypto.sealed.runtime import field_for
+
     party, heard = totals.party, []
     receive = party._receive_message
     party._receive_message = lambda peer: heard.append(receive(peer)) or heard[-1]
     for _ in range(2):
-        party.open_integers(np.zeros(1, dtype=object), 1)
+        party.reveal("masked", np.zeros(1, dtype=object), field_for(128), lambda opened: opened)
     del party._receive_message
     return [message.hex() for message in heard]
+
+
+def lie(totals, algebra, liar, shares):
+    """One party adds 1 to its share of a result, or the coordinator to what it announces."""
+    party = totals.party
+    reveal = party.reveal
+
+    def altered(kind, own, field, announce):
+        if kind != "output" or party.pid != liar:
+            return reveal(kind, own, field, announce)
+        return reveal(kind, own + shares, field, lambda opened: announce(opened) + (not shares))
+
+    party.reveal = altered
+    return algebra.open(totals).tolist()
 
 
 def blurt(totals, algebra):

@@ -36,7 +36,7 @@ class SolveFailed(Exception):
 class Trio:
     """`tamper(sender, frame)` returns the frames to feed; `delay` is in seconds for each link."""
 
-    def __init__(self, module="sealed_programs", tamper=None, delay=0.0):
+    def __init__(self, module="sealed_programs", tamper=None, delay=0.0, mode="checked"):
         self.tamper, self.delay = tamper, delay
         self.events = queue.SimpleQueue()
         self.wires = {}
@@ -48,7 +48,7 @@ class Trio:
         keys = [LinkKey.generate() for _ in range(3)]
         session, publics = secrets.token_bytes(16), [key.public for key in keys]
         for index, worker in enumerate(self.workers):
-            worker.begin(session, derive_links(index, keys[index], publics, session))
+            worker.begin(session, derive_links(index, keys[index], publics, session), mode)
 
     def __enter__(self):
         return self

@@ -111,7 +111,7 @@ def test_a_worker_is_confined_and_leaves_nothing(monkeypatch):
         processes = [psutil.Process(worker.pid) for worker in trio.workers]
         assert not any(process.net_connections("all") for process in processes)
         with pytest.raises(RuntimeError):
-            trio.workers[0].begin(b"again", {})
+            trio.workers[0].begin(b"again", {}, "checked")
         with pytest.raises(ValueError, match="one share of each total"):
             trio.workers[0].submit(b"", 2, [1])
     assert not any(process.is_running() for process in processes)

@@ -13,16 +13,21 @@ def of_kind(report, *kinds):
     return [number for kind, number in report["opened"] if kind in kinds]
 
 
+@pytest.fixture(scope="module", params=["checked", "direct"])
+def mode(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def audited():
-    with Trio("sealed_audit") as workers:
+def audited(mode):
+    with Trio("sealed_audit", mode=mode) as workers:
         yield workers
 
 
 @pytest.fixture(scope="module")
-def runs(audited):
+def runs(audited, mode):
     """Each party's reports: a cold and a warm round, then the cold one in a new session."""
-    with Trio("sealed_audit") as other:
+    with Trio("sealed_audit", mode=mode) as other:
         trios = [audited, audited, other]
         reports = [trio.reports("newton", TOTALS, size=4, like="model") for trio in trios]
     return list(zip(*reports, strict=True))
@@ -64,7 +69,7 @@ def test_a_comparison_shows_a_fair_coin_at_a_random_place(audited):
 def test_a_quotient_is_opened_to_little_more_than_a_double(audited):
     for report in audited.reports("quotient", flat(7, 1, 2.0**100, 2.0**-100))[1:]:
         assert report["answer"] == pytest.approx(np.ldexp(1 / 7, [0, 100, -100]), rel=1e-15, abs=0)
-        assert max(map(abs, of_kind(report, "output"))).bit_length() in range(56, 61)
+        assert (max(map(abs, of_kind(report, "output"))) // 6).bit_length() in range(56, 61)
 
 
 def test_the_length_of_a_message_does_not_follow_the_digits_of_a_result():
@@ -80,9 +85,22 @@ def test_the_length_of_a_message_does_not_follow_the_digits_of_a_result():
     assert len(traffic) == 1
 
 
-def test_the_coordinator_gets_a_value_and_not_its_shares(audited):
-    heard = audited.reports("shares_of_zero", [])[0]["answer"]
-    assert len(set(heard)) == len(heard) >= 4
+def test_a_party_gets_a_masked_value_and_not_its_shares(audited, mode):
+    for report in audited.reports("shares_of_zero", [])[: 3 if mode == "direct" else 1]:
+        assert len(set(report["answer"])) == len(report["answer"]) >= 4
+
+
+@pytest.mark.parametrize("liar", range(3))
+def test_a_party_that_alters_its_share_of_a_result_is_caught(liar):
+    with Trio() as trio, pytest.raises(SolveFailed, match="three shares of a result do not agree"):
+        trio.run("lie", flat(5), liar=liar, shares=1)
+
+
+@pytest.mark.parametrize(("version", "believed"), [("version 1", True), ("checked", False)])
+def test_the_other_two_do_not_take_a_result_on_the_coordinators_word(version, believed):
+    with Trio(mode=version) as trio:
+        told, *others = trio.reports("lie", flat(2.0**-100), liar=0, shares=0)
+    assert others[0] == others[1] == (told if believed else [2.0**-100])
 
 
 def test_a_failure_quotes_no_share():

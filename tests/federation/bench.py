@@ -27,6 +27,7 @@ from securefed.runtime.freezing import lock_for
 from securefed.stats.engine.analysis import analyse_in_the_clear
 from securefed.store import Store
 from securefed.study.compilation import specify
+from securefed.transport.mailbox import Connected
 from tests.envelopes import KeyRing
 
 OFFICES = {"envelope": [], "paillier": ["keeper"], "sealed": ["keeper", "witness"]}
@@ -47,9 +48,9 @@ class OpenWorker:
         self.tell, self.index, self.closed, self.session = tell, index, False, None
         self.jobs, self.shares, self.own_shares = deque(), {}, []
 
-    def begin(self, session, links):
+    def begin(self, session, links, mode):
         assert self.session is None
-        self.session, self.links = session, links
+        self.session, self.links, self.mode = session, links, mode
         self.ciphers = {peer: LinkCipher(link, session, peer) for peer, link in links.items()}
         self.shares = {peer: deque() for peer in links}
 
@@ -135,9 +136,9 @@ class Bench:
         self.stop(*names)
         self.stores |= {name: Store() for name in names}
 
-    def reconnect(self, name):
+    def reconnect(self, name, by_files=False):
         for one, other in ((name, "hub"), ("hub", name)):
-            self[one].connected(other)
+            self[one].connected(Connected(other, by_files))
             self.step(one)
 
     def step(self, name):

@@ -5,9 +5,11 @@ import pytest
 from securefed.audit import ledger
 from securefed.audit.disclosure_summary import answers
 from securefed.audit.ledger_summary import summarise_study
+from securefed.crypto.sealed.links import LinkKey, derive_links
 from securefed.crypto.sealed.process import Failed
 from securefed.errors import ProtocolError
-from securefed.federation.mpc_session import FRAME_MAGIC
+from securefed.federation.frames import FRAME_MAGIC
+from securefed.transport.mailbox import Connected
 from tests.federation.bench import Bench, OpenWorker
 
 TRIO = ("hub", "keeper", "witness")
@@ -72,11 +74,11 @@ def test_connections_that_keep_dropping_do_not_count_as_failures():
     bench = in_a_solve()
     for _ in range(7):
         lose_live_messages(bench, "keeper")
-        bench["hub"].connected("keeper")
+        bench["hub"].connected(Connected("keeper"))
         # Posted on the new connection, after a gap, before the dialler's party has heard of it.
         session = bench.workers["keeper"][-1].session
-        bench["hub"].receive(FRAME_MAGIC + session + b"\1\0 after a gap")
-        bench["keeper"].connected("hub")
+        bench["hub"].receive(FRAME_MAGIC + b"\2" + session + b"\1\0" + bytes(9) + b"after a gap")
+        bench["keeper"].connected(Connected("hub"))
         bench.step("keeper")
         bench.run(until="02-solve").run(until="frame")
     bench.run().assert_finished()
@@ -95,9 +97,9 @@ def test_replayed_and_malformed_live_messages_do_no_harm():
     bench = in_a_solve()
     for outgoing in bench.sent("01-session") + bench.sent("01-solve"):
         bench.deliver(outgoing)
-    header = FRAME_MAGIC + bench.workers["hub"][-1].session
+    header = FRAME_MAGIC + b"\2" + bench.workers["hub"][-1].session
     with pytest.raises(ProtocolError, match="wrongly addressed"):
-        bench["hub"].receive(header + b"\1\7 frame")
+        bench["hub"].receive(header + b"\1\7" + bytes(20))
     with pytest.raises(ProtocolError, match="three link keys"):
         bench["keeper"].receive(bench.write("session", 2, "hub", "keeper", {"offers": []}))
     bench.run().assert_finished()
@@ -144,3 +146,23 @@ def test_a_finished_study_starts_no_worker():
     bench = Bench("sealed").start().run()
     bench.start().run().assert_finished()
     assert [len(bench.workers[name]) for name in TRIO] == [1, 1, 1]
+
+
+@pytest.mark.parametrize(("witness_by_files", "mode"), [(True, "direct"), (False, "checked")])
+def test_masked_values_are_exchanged_directly_only_if_both_use_files(witness_by_files, mode):
+    bench = Bench("sealed-envelope").start()
+    bench.reconnect("keeper", by_files=True)
+    bench.reconnect("witness", by_files=witness_by_files)
+    bench.run().assert_finished()
+    assert {bench.workers[name][-1].mode for name in TRIO} == {mode}
+
+
+def test_breaking_x25519_opens_no_link(monkeypatch):
+    keys, generate = [], LinkKey.generate
+    monkeypatch.setattr(LinkKey, "generate", lambda: keys.append(generate()) or keys[-1])
+    bench = in_a_solve()
+    offers = bench.read(bench.sent("01-session")[0]).body["offers"]
+    publics = [bench["hub"].messages.verified(each, "link", 1, None).body["key"] for each in offers]
+    [own], worker = [key for key in keys if key.public == publics[1]], bench.workers["keeper"][-1]
+    classical = derive_links(1, own, publics, worker.session)
+    assert all(classical[peer] != worker.links[peer] for peer in (0, 2))

@@ -11,7 +11,7 @@ from securefed.crypto.noise import noise_for
 from securefed.crypto.paillier import SecretKey
 from securefed.crypto.sealed.links import LinkCipher
 from securefed.errors import ProtocolError
-from securefed.federation.mpc_session import FRAME_MAGIC
+from securefed.federation.frames import FRAME_MAGIC
 from tests.federation.bench import Bench
 
 
@@ -46,7 +46,7 @@ def test_only_its_recipient_can_open_a_message(protocol):
 def test_the_coordinator_cannot_open_the_frames_that_it_relays():
     bench = finished("sealed")
     hub, witness = bench.workers["hub"][-1], bench.workers["witness"][-1]
-    header = FRAME_MAGIC + hub.session + bytes([1, 2])
+    header = FRAME_MAGIC + b"\2" + hub.session + bytes([1, 2]) + bytes(9)
     relayed = next(each.content for _, each in bench.log if each.content.startswith(header))
     frame = relayed.removeprefix(header)
     assert LinkCipher(witness.links[1], hub.session, 1).decrypt(frame)

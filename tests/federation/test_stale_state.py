@@ -5,7 +5,7 @@ import pytest
 from benchmarks.rehearsal import SITES, patients
 from securefed.audit import ledger
 from securefed.audit.ledger_summary import summarise_study
-from securefed.audit.policy import Policy
+from securefed.audit.policy import DEFAULT, Policy
 from securefed.crypto.packing import frame
 from securefed.federation.progress import unanswered
 from securefed.federation.run_state import run_of
@@ -16,9 +16,9 @@ def after_an_earlier_run(protocol, policy=None):
     """The folder is full of a run on other data, and no home remembers it."""
     bench = Bench(protocol)
     bench.data = {site: patients(site + " earlier") for site in SITES}
-    bench.policies["south"] = policy or Policy()
+    bench.policies["south"] = policy or DEFAULT
     bench.start().run().forget(*bench.identities)
-    bench.data, bench.policies["south"] = {site: patients(site) for site in SITES}, Policy()
+    bench.data, bench.policies["south"] = {site: patients(site) for site in SITES}, DEFAULT
     return bench
 
 

@@ -61,7 +61,7 @@ class Channel:
         if record is None:
             os._exit(0)
         self.index: int = record[1]
-        session, keys = record[2:]
+        session, keys, self.mode = record[2:]
         self.peers = {
             peer: Peer(self, peer, LinkCipher(Link(sending, receiving), session, peer))
             for peer, sending, receiving in keys

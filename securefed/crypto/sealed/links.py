@@ -1,7 +1,8 @@
 """An encrypted, ordered link between each pair of the three parties."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -12,6 +13,11 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from securefed.errors import ProtocolError
 
 ROLES = ("coordinator", "key holder", "witness")
+
+# How a session opens things. In "version 1" the coordinator announces everything. In "checked" the
+# three exchange their shares of each result. In "direct" they also exchange those of masked
+# values, which takes more bytes and half as many steps where each can write to both others.
+OpeningMode: TypeAlias = Literal["version 1", "checked", "direct"]
 
 
 @dataclass(frozen=True)
@@ -38,9 +44,16 @@ class LinkKey:
 
 
 def derive_links(
-    own_index: int, own_key: LinkKey, publics: Sequence[bytes], session: bytes
+    own_index: int,
+    own_key: LinkKey,
+    publics: Sequence[bytes],
+    session: bytes,
+    seeds: Mapping[int, bytes] | None = None,
 ) -> dict[int, Link]:
-    """The links to both peers. The caller has authenticated `publics`, one for each role."""
+    """The links to both peers. The caller has authenticated `publics`, one for each role.
+
+    `seeds` has a further secret for each peer, which does not rest on X25519 alone.
+    """
     if len(publics) != len(ROLES) or len(set(publics)) != len(ROLES):
         raise ProtocolError("The sealed solve needs three different link keys.")
     if publics[own_index] != own_key.public:
@@ -54,7 +67,7 @@ def derive_links(
     for peer, public in enumerate(publics):
         if peer != own_index:
             try:
-                secret = own_key.agree(public)
+                secret = own_key.agree(public) + (seeds[peer] if seeds else b"")
             except ValueError as error:
                 raise ProtocolError(f"The {ROLES[peer]}'s link key is not valid.") from error
             links[peer] = Link(key(secret, own_index, peer), key(secret, peer, own_index))

@@ -17,7 +17,7 @@ from gmpy2 import invert, mpz
 from securefed.algebra import Bits
 from securefed.crypto.sealed import integers
 from securefed.crypto.sealed.integers import Integers
-from securefed.crypto.sealed.links import ROLES
+from securefed.crypto.sealed.links import ROLES, OpeningMode
 from securefed.crypto.sealed.runtime import HIDING_BITS, SECURITY_PARAMETER, Runtime, field_for
 from securefed.errors import ProtocolError
 
@@ -25,13 +25,16 @@ from securefed.errors import ProtocolError
 SCALE = 6
 # The key holder and the witness, whose common key the coordinator lacks.
 _OTHERS = (1, 2)
+_LAGRANGE = (3, -3, 1)  # the weights at 0 of the points 1, 2 and 3
 _BIT_BATCH = 1024
+_OFF_THE_LINE = "The three shares of a result do not agree: a party has altered its own."
 _OUT_OF_BOUNDS = (
     "A value in the sealed solve is outside its bounds: "
     "a share is damaged, or a site's sums are not what the plan asks for."
 )
 
 Kind = Literal["masked", "coin", "bit", "output"]
+_RESULTS = ("bit", "output")
 
 
 class OpenedIntegers(NamedTuple):
@@ -74,6 +77,8 @@ class Masked:
 
 
 class MpcParty(Runtime):  # type: ignore[misc]
+    mode: OpeningMode
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._spare_bits = integers.array([])
@@ -81,11 +86,61 @@ class MpcParty(Runtime):  # type: ignore[misc]
     def reveal(
         self, kind: Kind, shares: Integers, field: Any, announce: Callable[[Integers], Integers]
     ) -> OpenedIntegers:
-        """One round: open field elements to the coordinator, who tells `announce` of them."""
+        """One round: open field elements, of which all three learn `announce`."""
         modulus, tag = mpz(field.modulus), self._prss_uci()
+        if kind in _RESULTS and self.mode != "version 1":
+            opened = self._from_all_shares(shares, modulus)
+        elif kind == "masked" and self.mode == "direct":
+            opened = self._from_all_addends(shares, modulus, tag)
+        else:
+            return self._through_coordinator(kind, shares, modulus, tag, announce)
+        return OpenedIntegers(opened, announce(opened))
+
+    def _numbers_from(self, peer: int, count: int, width: int) -> Integers:
+        message = self._receive_message(peer)
+        if 8 * len(message) != width * count:
+            raise ProtocolError(f"The {ROLES[peer]} is at another step of the sealed solve.")
+        return integers.from_bytes(message, width)
+
+    def _exchange(self, own: Integers, modulus: Any) -> list[Integers]:
+        """What each of the three holds, in their order."""
+        width, peers = modulus.bit_length(), [peer for peer in range(3) if peer != self.pid]
+        message = integers.to_bytes(own % modulus, width)
+        for peer in peers:
+            self._send_message(peer, message)
+        held = {peer: self._numbers_from(peer, len(own), width) for peer in peers}
+        return [held.get(party, own) for party in range(3)]
+
+    def _from_all_shares(self, shares: Integers, modulus: Any) -> Integers:
+        """For degree 1. A party's own share and the value fix the line, so it learns no more."""
+        first, second, third = self._exchange(shares, modulus)
+        # Two honest points fix the line, so a party that alters its share is off it.
+        if ((first - second * 2 + third) % modulus).any():
+            raise ProtocolError(_OFF_THE_LINE)
+        opened: Integers = (first * 2 - second) % modulus
+        return opened
+
+    def _from_all_addends(self, shares: Integers, modulus: Any, tag: bytes) -> Integers:
+        addends = shares * mpz(_LAGRANGE[self.pid])
+        # A sharing of zero, of which each party lacks the term that the other two have.
+        for pair in self._prss_keys:
+            pad = self._stream(pair, tag, len(shares), modulus.bit_length())
+            addends = addends + pad if self.pid == min(pair) else addends - pad
+        first, second, third = self._exchange(addends, modulus)
+        opened: Integers = (first + second + third) % modulus
+        return opened
+
+    def _through_coordinator(
+        self,
+        kind: Kind,
+        shares: Integers,
+        modulus: Any,
+        tag: bytes,
+        announce: Callable[[Integers], Integers],
+    ) -> OpenedIntegers:
         width = modulus.bit_length()
-        # Lagrange's weights at 0. MPyC's `output` took a third of the coordinator's time.
-        addends = shares * mpz((3, -3, 1)[self.pid])
+        # MPyC's `output` took a third of the coordinator's time.
+        addends = shares * mpz(_LAGRANGE[self.pid])
         if self.pid != 0:
             # Without this sharing of zero, the shares of a product would betray its factors.
             pad = self._stream(_OTHERS, tag, len(shares), width)
@@ -94,10 +149,7 @@ class MpcParty(Runtime):  # type: ignore[misc]
             announced = _decode(self._receive_message(0))
             return OpenedIntegers(announced, announced)
         for peer in _OTHERS:
-            message = self._receive_message(peer)
-            if 8 * len(message) != width * len(shares):
-                raise ProtocolError(f"The {ROLES[peer]} is at another step of the sealed solve.")
-            addends += integers.from_bytes(message, width)
+            addends += self._numbers_from(peer, len(shares), width)
         opened = addends % modulus
         announced = announce(opened)
         # A message cut to fit a result would show its magnitude to anyone on the network.

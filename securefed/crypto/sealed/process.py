@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from securefed.crypto.sealed import launch
-from securefed.crypto.sealed.links import Link
+from securefed.crypto.sealed.links import Link, OpeningMode
 from securefed.crypto.sealed.pipe import read_records, skip_to_start, write_record
 from securefed.errors import SetupError
 
@@ -67,13 +67,13 @@ class Worker:
         threading.Thread(target=self._write, args=(self._process.stdin,), daemon=True).start()
         threading.Thread(target=self._read, args=(self._process.stdout,), daemon=True).start()
 
-    def begin(self, session: bytes, links: dict[int, Link]) -> None:
+    def begin(self, session: bytes, links: dict[int, Link], mode: OpeningMode) -> None:
         # A second start would count the nonces from zero again.
         if self._begun:
             raise RuntimeError("A worker serves one session.")
         self._begun = True
         keys = [[peer, link.sending, link.receiving] for peer, link in links.items()]
-        self._outbox.put(["begin", self._index, session, keys])
+        self._outbox.put(["begin", self._index, session, keys, mode])
 
     def submit(self, job: bytes, count: int, share: list[int] | None) -> None:
         """Start a job on `count` totals, of which the witness alone holds no share."""

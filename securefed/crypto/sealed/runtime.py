@@ -56,6 +56,7 @@ def connect(runtime_class: Callable[..., R], channel: Channel) -> R:
     asyncio.set_event_loop(_NoLoop())  # type: ignore[abstract]
     parties = [mpyc.runtime.Party(index) for index in range(3)]
     runtime: Any = runtime_class(channel.index, parties, options)
+    runtime.mode = channel.mode
     mpyc.asyncoro.runtime = mpyc.sectypes.runtime = runtime
     for index, peer in sorted(channel.peers.items(), reverse=True):
         parties[index].protocol = peer
