@@ -8,14 +8,18 @@ import urllib.request
 from collections.abc import Callable
 from urllib.parse import unquote, urlsplit
 
-from websockets.asyncio.client import connect
-from websockets.exceptions import InvalidProxy, InvalidStatus, ProxyError, WebSocketException
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import InvalidProxy, WebSocketException
 
 from securefed.crypto.identity import Card, Identity
 from securefed.errors import ProtocolError, SetupError
-from securefed.transport.socket_handshake import Refused, dialler_context, prove_dialler
-from securefed.transport.socket_link import OPTIONS, parse_address
+from securefed.transport.socket_channel import Channel, DialledConnection, websocket_options
+from securefed.transport.socket_diagnosis import diagnose
+from securefed.transport.socket_handshake import OtherStudy, Refused, prove_dialler
+from securefed.transport.socket_link import parse_address
 from securefed.transport.socket_mailbox import LONGEST_BACKOFF, SocketMailbox
+from securefed.transport.socket_tls import dialler_context
+from securefed.transport.socket_tunnel import Tunnel
 
 SHORTEST_BACKOFF = 0.05
 SECONDS_TO_CONNECT = 30.0
@@ -32,33 +36,46 @@ class DiallingMailbox(SocketMailbox):
         identity: Identity,
         coordinator: Card,
         notify: Callable[[str], None] = lambda text: None,
+        *,
+        tunnelled: bool = False,
     ) -> None:
         super().__init__(notify)
         host, port = parse_address(url)
         place = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         self._url = f"wss://{place}{urlsplit(url).path}"
         self._proxy = _proxy_for(place)
+        self._tunnelled = tunnelled
         self._study = study
         self._identity = identity
         self._coordinator = coordinator
         self._last_trouble = ""
 
     async def _connect(self) -> None:
-        context = dialler_context()
+        context = dialler_context(around_tunnel=self._tunnelled)
         pause = SHORTEST_BACKOFF
         while True:
             try:
                 if await self._dial(context) > LONGEST_BACKOFF:
                     pause = SHORTEST_BACKOFF
+            except OtherStudy as error:
+                # An ingress can bring this about, by routing to the coordinator's other study.
+                if not self._tunnelled:
+                    raise
+                self._report(str(error))
             except Refused:
                 raise
             except InvalidProxy:
                 raise SetupError(_BAD_PROXY) from None
             except (OSError, EOFError, WebSocketException, ProtocolError) as error:
-                trouble = self._explain(error)
-                if trouble != self._last_trouble:
-                    self._notify(f"{trouble} Trying again.")
-                self._last_trouble = trouble
+                self._report(
+                    diagnose(
+                        error,
+                        self._coordinator.name,
+                        self._url,
+                        proxied=bool(self._proxy),
+                        tunnelled=self._tunnelled,
+                    )
+                )
             # Jitter keeps a hundred sites from dialling a restarted coordinator all at once.
             await asyncio.sleep(pause * random.uniform(0.5, 1))
             pause = min(1.5 * pause, LONGEST_BACKOFF)
@@ -71,44 +88,33 @@ class DiallingMailbox(SocketMailbox):
             proxy=self._proxy,
             open_timeout=SECONDS_TO_CONNECT,
             user_agent_header=None,
-            **OPTIONS,
+            create_connection=DialledConnection,
+            **websocket_options(tunnelled=self._tunnelled),
         )
         try:
             async with asyncio.timeout(SECONDS_TO_CONNECT):
-                await prove_dialler(connection, self._study, self._identity, self._coordinator)
+                channel = await self._open_channel(connection)
+                await prove_dialler(channel, self._study, self._identity, self._coordinator)
             if self._last_trouble:
                 self._notify(f"Connected to {self._coordinator.name}.")
             self._last_trouble = ""
             started = time.monotonic()
-            await self._converse(self._coordinator.name, connection)
+            await self._converse(self._coordinator.name, channel)
             return time.monotonic() - started
         finally:
             connection.transport.abort()
 
-    def _explain(self, error: Exception) -> str:
-        """In our own words, since the library's may quote what a stranger sent."""
-        name = self._coordinator.name
-        if isinstance(error, ProtocolError):
-            return (
-                f"Whoever answers at {self._url} cannot prove to be {name}, and was told nothing. "
-                "It is an impostor, a wrong address, or a proxy that intercepts TLS and must be "
-                "set to let this address through."
-            )
-        if isinstance(error, ProxyError):
-            status = getattr(getattr(error, "response", None), "status_code", "none")
-            reason = f"the proxy refused (HTTP status {status})"
-        elif isinstance(error, InvalidStatus):
-            reason = f"something else answered (HTTP status {error.response.status_code})"
-        elif isinstance(error, ssl.SSLError):
-            reason = "no TLS 1.3 connection could be made"
-        elif isinstance(error, TimeoutError):
-            reason = "no answer came in time"
-        elif isinstance(error, ConnectionRefusedError):
-            reason = "nothing is listening there yet"
-        else:
-            reason = getattr(error, "strerror", None) or "the connection failed"
-        route = " through the proxy" if self._proxy else ""
-        return f"Cannot reach {name} at {self._url}{route}: {reason}."
+    async def _open_channel(self, connection: ClientConnection) -> Channel:
+        if not self._tunnelled:
+            return Channel(connection)
+        tunnel = Tunnel(connection, dialler_context())
+        await tunnel.open()
+        return tunnel
+
+    def _report(self, trouble: str) -> None:
+        if trouble != self._last_trouble:
+            self._notify(f"{trouble} Trying again.")
+        self._last_trouble = trouble
 
 
 class _ConnectWithoutRedirects(connect):

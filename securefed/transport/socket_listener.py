@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
+from urllib.parse import urlsplit
 
 from websockets.asyncio.server import ServerConnection, serve
 from websockets.exceptions import ConnectionClosed
@@ -14,9 +15,18 @@ from websockets.exceptions import ConnectionClosed
 from securefed.crypto.identity import Card, Identity
 from securefed.errors import ProtocolError, SetupError
 from securefed.transport.mailbox import Arrival
-from securefed.transport.socket_handshake import listener_context, prove_listener
-from securefed.transport.socket_link import GOODBYE_SECONDS, OPTIONS, parse_address
+from securefed.transport.socket_channel import (
+    GOODBYE_SECONDS,
+    AnsweredConnection,
+    Channel,
+    Goodbye,
+    websocket_options,
+)
+from securefed.transport.socket_handshake import prove_listener, require_tunnel
+from securefed.transport.socket_link import parse_address
 from securefed.transport.socket_mailbox import LONGEST_BACKOFF, RemoteParty, SocketMailbox
+from securefed.transport.socket_tls import listener_context
+from securefed.transport.socket_tunnel import Tunnel
 
 SECONDS_TO_AUTHENTICATE = 20.0
 # Unauthenticated connections allowed on top of one for each party.
@@ -35,16 +45,22 @@ class ListeningMailbox(SocketMailbox):
         identity: Identity,
         cards: Mapping[str, Card],
         notify: Callable[[str], None] = lambda text: None,
+        *,
+        tunnelled: bool = False,
     ) -> None:
         super().__init__(notify)
-        self._host, self.port = parse_address(url)
+        self._host, self.port = parse_address(url, allow_plain=tunnelled)
+        self._plain = urlsplit(url).scheme == "ws"
+        self._tunnelled = tunnelled
         self._study = study
         self._identity = identity
         self._cards = dict(cards)
         self._refusals: set[str] = set()
 
     def open(self, deliver: Callable[[Arrival], None]) -> None:
-        self._context, self._certificate = listener_context()
+        self._context, self._certificate = listener_context(around_tunnel=self._tunnelled)
+        # A certificate of its own, so that nothing signed for the outer TLS holds for the inner.
+        self._inner = listener_context() if self._tunnelled else None
         try:
             self._gate = _Gate(self._host, self.port, len(self._cards) + SPARE_CONNECTIONS)
         except OSError as error:
@@ -65,11 +81,12 @@ class ListeningMailbox(SocketMailbox):
             server = await serve(
                 self._answer,
                 sock=self._gate,
-                ssl=self._context,
+                ssl=None if self._plain else self._context,
                 backlog=self._gate.limit,
                 open_timeout=SECONDS_TO_AUTHENTICATE,
                 server_header=None,
-                **OPTIONS,
+                create_connection=AnsweredConnection,
+                **websocket_options(tunnelled=self._tunnelled),
             )
             try:
                 await asyncio.Future()
@@ -81,10 +98,11 @@ class ListeningMailbox(SocketMailbox):
 
     async def _answer(self, connection: ServerConnection) -> None:
         try:
+            channel, certificate = await self._open_channel(connection)
             name = await prove_listener(
-                connection, self._certificate, self._study, self._identity, self._cards
+                channel, certificate, self._study, self._identity, self._cards
             )
-        except ConnectionClosed:
+        except (ConnectionClosed, Goodbye):
             return
         except ProtocolError as error:
             text = f"A connection was refused. {error}"
@@ -94,15 +112,27 @@ class ListeningMailbox(SocketMailbox):
             return
         self._gate.admit(connection.remote_address)
         try:
-            await self._converse(name, connection)
+            await self._converse(name, channel)
         except Exception as error:  # the library would swallow it
             self._deliver(error)
+
+    async def _open_channel(self, connection: ServerConnection) -> tuple[Channel, bytes]:
+        """The channel for messages, and the certificate of its TLS."""
+        outer = Channel(connection)
+        if self._inner is None:
+            return outer, self._certificate
+        context, certificate = self._inner
+        first = await require_tunnel(outer, self._certificate, self._identity)
+        tunnel = Tunnel(connection, context)
+        await tunnel.open(first)
+        return tunnel, certificate
 
 
 class _Gate(socket.socket):
     """A listening socket that limits unauthenticated connections in number and in time.
 
     It counts from `accept`, because the layers above do not see one that stalls inside TLS.
+    It has no limit for each host, because behind an ingress every caller has the same one.
     """
 
     def __init__(self, host: str, port: int, limit: int) -> None:

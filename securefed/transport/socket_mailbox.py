@@ -9,12 +9,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from websockets.asyncio.connection import Connection
-from websockets.exceptions import ConnectionClosed, ConnectionClosedOK
+from websockets.exceptions import ConnectionClosed
 
 from securefed.errors import ProtocolError
 from securefed.transport.mailbox import Arrival, Connected, OutgoingMessage
-from securefed.transport.socket_link import GOODBYE_SECONDS, SocketLink
+from securefed.transport.socket_channel import GOODBYE_SECONDS, Channel, Goodbye
+from securefed.transport.socket_link import SocketLink
 
 LONGEST_BACKOFF = 3.0
 
@@ -116,34 +116,35 @@ class SocketMailbox(ABC):
         links = [peer.link for peer in self._peers.values() if peer.link]
         with suppress(TimeoutError):
             async with asyncio.timeout(GOODBYE_SECONDS):
-                await asyncio.gather(*(link.connection.close() for link in links))
+                await asyncio.gather(*(link.channel.close() for link in links))
         for link in links:
-            link.connection.transport.abort()
+            link.channel.abort()
 
-    async def _converse(self, name: str, connection: Connection) -> None:
+    async def _converse(self, name: str, channel: Channel) -> None:
         """Exchange messages with a proven peer until the connection ends or is replaced."""
         peer = self._peers[name]
         if peer.link:
-            peer.link.connection.transport.abort()
-        link = peer.link = SocketLink(connection, peer.durable)
+            peer.link.channel.abort()
+        link = peer.link = SocketLink(channel, peer.durable)
         peer.seen, peer.said_goodbye = True, False
-        writer = asyncio.create_task(link.write())
+        writer = asyncio.create_task(link.run())
         try:
             self._deliver(Connected(name))
             async for content in link.read():
                 # A replaced connection may still hold messages, which must not follow `Connected`.
                 if peer.link is link:
                     self._deliver(content)
-        except ConnectionClosedOK:
+        except Goodbye:
             peer.said_goodbye = peer.link is link
         except ConnectionClosed:
             if peer.link is link and not self._closing.is_set():
-                self._notify(f"The connection to {name} was lost. Waiting for a new one.")
+                how = "fell silent and was dropped" if link.fell_silent else "was lost"
+                self._notify(f"The connection to {name} {how}. Waiting for a new one.")
         except ProtocolError as error:
             self._notify(f"The connection to {name} was dropped. {error}")
         finally:
             writer.cancel()
-            connection.transport.abort()
+            channel.abort()
             peer.received = max(peer.received, link.receipts)
             if peer.link is link:
                 peer.link = None

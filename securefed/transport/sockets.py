@@ -1,4 +1,4 @@
-"""WebSocket mailboxes over TLS 1.3: the coordinator listens, and everyone else dials."""
+"""WebSocket mailboxes: the coordinator listens, and everyone else dials."""
 
 from securefed.transport.socket_dialler import DiallingMailbox
 from securefed.transport.socket_listener import ListeningMailbox

@@ -43,26 +43,38 @@ def opened(capfd, caplog):
 class Network:
     """A coordinator named hub and its sites, on loopback."""
 
-    def __init__(self, opened):
+    def __init__(self, opened, tunnelled):
         self._opened = opened
+        self.tunnelled = tunnelled
         self.people = {name: Identity.generate(name) for name in ("hub", "north", "south")}
 
-    def listen(self, port=0, identity=None):
+    def listen(self, port=0, identity=None, scheme="wss"):
         cards = {name: person.card for name, person in self.people.items()}
         identity = identity or self.people["hub"]
-        return self._open(ListeningMailbox, f"wss://:{port}", STUDY, identity, cards)
+        return self._open(ListeningMailbox, f"{scheme}://:{port}", STUDY, identity, cards)
 
-    def dial(self, port, name="north", identity=None, study=STUDY):
+    def dial(self, place, name="north", identity=None, study=STUDY):
+        url = place if isinstance(place, str) else f"wss://127.0.0.1:{place}"
         identity, hub = identity or self.people[name], self.people["hub"].card
-        return self._open(DiallingMailbox, f"wss://127.0.0.1:{port}", study, identity, hub)
+        return self._open(DiallingMailbox, url, study, identity, hub)
 
     def _open(self, kind, *arguments):
         notes = Inbox()
-        mailbox = kind(*arguments, notify=notes.put)
+        mailbox = kind(*arguments, notify=notes.put, tunnelled=self.tunnelled)
         mailbox.notes = notes
         return self._opened(mailbox)
 
 
+@pytest.fixture(params=[False, True], ids=["direct", "tunnelled"])
+def network(opened, request):
+    return Network(opened, tunnelled=request.param)
+
+
 @pytest.fixture
-def network(opened):
-    return Network(opened)
+def direct(opened):
+    return Network(opened, tunnelled=False)
+
+
+@pytest.fixture
+def tunnelled(opened):
+    return Network(opened, tunnelled=True)

@@ -1,7 +1,7 @@
 import asyncio
 import socket
 import ssl
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, asynccontextmanager, suppress
 
 import pytest
 from websockets.asyncio.client import connect
@@ -13,17 +13,27 @@ from securefed.crypto.packing import pack, unpack
 from securefed.errors import ProtocolError
 from securefed.transport import socket_listener
 from securefed.transport.mailbox import Connected
-from securefed.transport.socket_handshake import dialler_context, prove_dialler
+from securefed.transport.socket_channel import Channel, Goodbye
+from securefed.transport.socket_handshake import prove_dialler
+from securefed.transport.socket_tls import dialler_context
+from securefed.transport.socket_tunnel import Tunnel
 from tests.transport.relays import Relay
 from tests.transport.support import PATIENCE, STUDY, outgoing, until
 
 
-def by_hand(port):
-    return connect(f"wss://127.0.0.1:{port}", ssl=dialler_context(), proxy=None)
+@asynccontextmanager
+async def by_hand(network, port):
+    async with connect(f"wss://127.0.0.1:{port}", ssl=dialler_context(), proxy=None) as connection:
+        if network.tunnelled:
+            tunnel = Tunnel(connection, dialler_context())
+            await tunnel.open()
+            yield tunnel
+        else:
+            yield Channel(connection)
 
 
-async def prove(network, connection):
-    await prove_dialler(connection, STUDY, network.people["north"], network.people["hub"].card)
+async def prove(network, channel):
+    await prove_dialler(channel, STUDY, network.people["north"], network.people["hub"].card)
 
 
 def stall(port):
@@ -51,9 +61,9 @@ def test_a_key_that_is_not_on_the_roster_is_told_so_and_gets_nothing(network, na
     assert hub.inbox.empty()
 
 
-def test_another_study_is_named_as_the_cause(network):
-    hub = network.listen()
-    (error,) = network.dial(hub.port, study=bytes(32)).inbox.take(1)
+def test_another_study_is_named_as_the_cause(direct):
+    hub = direct.listen()
+    (error,) = direct.dial(hub.port, study=bytes(32)).inbox.take(1)
     assert "another study" in str(error)
     assert hub.inbox.empty()
 
@@ -68,10 +78,10 @@ def test_an_impostor_learns_no_name_and_the_real_coordinator_is_found_later(netw
     assert network.listen(impostor.port).inbox.take(1) == [Connected("north")]
 
 
-def test_interception_of_tls_is_found_out(network):
-    hub = network.listen()
+def test_interception_of_tls_is_found_out(direct):
+    hub = direct.listen()
     with Relay(hub.port, intercept=True).running() as relay:
-        north = network.dial(relay.port)
+        north = direct.dial(relay.port)
         assert "intercepts TLS" in north.notes.take(1)[0]
         assert b"Upgrade: websocket" in relay.seen
     assert north.inbox.empty()
@@ -92,14 +102,14 @@ def test_a_recorded_proof_is_useless_on_another_connection(network):
     recorded = []
 
     async def record_then_replay():
-        async with by_hand(hub.port) as connection:
-            send = connection.send
-            connection.send = lambda data: recorded.append(data) or send(data)
-            await prove(network, connection)
-        async with by_hand(hub.port) as connection:
+        async with by_hand(network, hub.port) as channel:
+            send = channel.send
+            channel.send = lambda data: recorded.append(data) or send(data)
+            await prove(network, channel)
+        async with by_hand(network, hub.port) as channel:
             for data in recorded:
-                await connection.send(data)
-                answer = await connection.recv()
+                await channel.send(data)
+                answer = await channel.receive()
             return unpack(answer)
 
     assert asyncio.run(record_then_replay()) == [False]
@@ -110,10 +120,10 @@ def test_a_newer_connection_replaces_the_older(network):
     hub = network.listen()
 
     async def be_replaced():
-        async with by_hand(hub.port) as older, asyncio.timeout(PATIENCE):
+        async with by_hand(network, hub.port) as older, asyncio.timeout(PATIENCE):
             await prove(network, older)
             newer = network.dial(hub.port)
-            await older.wait_closed()
+            await older.connection.wait_closed()
             return newer
 
     newer = asyncio.run(be_replaced())
@@ -122,18 +132,39 @@ def test_a_newer_connection_replaces_the_older(network):
 
 
 @pytest.mark.parametrize(
-    "greeting", [b"", b"\xc1", "text", pack([1, bytes(2000)]), bytes(10**6)], ids=len
+    "greeting", [b"", b"\xc1", b"text", pack([1, bytes(2000)]), bytes(60_000)], ids=len
 )
 def test_a_bad_greeting_ends_only_that_connection(network, greeting):
     hub = network.listen()
 
     async def greet():
-        async with by_hand(hub.port) as connection:
-            await connection.send(greeting)
-            await connection.recv()
+        async with by_hand(network, hub.port) as channel:
+            await channel.send(greeting)
+            await channel.receive()
+
+    with pytest.raises((ConnectionClosed, Goodbye)):
+        asyncio.run(greet())
+    network.dial(hub.port)
+    assert hub.inbox.take(1) == [Connected("north")]
+
+
+@pytest.mark.parametrize(
+    "messages",
+    [["text"], [bytes(10**6)], [b"\x16\x03\x01\x00\x04nope"], [b"\x16\x03", *[b"\x03" * 9000] * 2]],
+    ids=["text", "huge", "bad hello", "nonsense"],
+)
+def test_a_bad_start_ends_only_that_connection(network, messages):
+    hub = network.listen()
+
+    async def start():
+        url = f"wss://127.0.0.1:{hub.port}"
+        async with connect(url, ssl=dialler_context(), proxy=None) as connection:
+            for message in messages:
+                await connection.send(message)
+            await asyncio.wait_for(connection.recv(), PATIENCE)
 
     with pytest.raises(ConnectionClosed):
-        asyncio.run(greet())
+        asyncio.run(start())
     network.dial(hub.port)
     assert hub.inbox.take(1) == [Connected("north")]
 
@@ -148,10 +179,10 @@ def test_an_oversized_message_from_a_member_is_not_delivered(network, monkeypatc
     assert hub.inbox.take(2) == [Connected("north")] * 2
 
 
-def test_tls_before_1_3_is_refused(network):
+def test_tls_before_1_3_is_refused(direct):
     context = dialler_context()
     context.minimum_version = context.maximum_version = ssl.TLSVersion.TLSv1_2
-    address = ("127.0.0.1", network.listen().port)
+    address = ("127.0.0.1", direct.listen().port)
     with socket.create_connection(address) as plain, pytest.raises((ssl.SSLError, ConnectionError)):
         context.wrap_socket(plain).close()
 
@@ -163,8 +194,8 @@ def test_only_unauthenticated_connections_run_out_of_time(network, monkeypatch):
     assert hub.inbox.take(1) == [Connected("north")]
 
     async def stay_silent():
-        async with by_hand(hub.port) as connection, asyncio.timeout(PATIENCE):
-            await connection.wait_closed()
+        async with by_hand(network, hub.port) as channel, asyncio.timeout(PATIENCE):
+            await channel.connection.wait_closed()
 
     with stall(hub.port) as caller:
         asyncio.run(stay_silent())

@@ -9,7 +9,8 @@ import pytest
 from securefed.crypto.identity import Identity
 from securefed.errors import SetupError
 from securefed.transport.mailbox import Connected
-from securefed.transport.socket_link import PIECE_BYTES, parse_address
+from securefed.transport.socket_channel import PIECE_BYTES
+from securefed.transport.socket_link import parse_address
 from securefed.transport.sockets import DiallingMailbox
 from tests.transport.relays import Relay
 from tests.transport.support import PATIENCE, STUDY, outgoing
@@ -164,7 +165,14 @@ def test_an_address_without_a_host_means_loopback():
     "url",
     ["ws://localhost:1", "https://localhost", "localhost:1", "wss://:x", "wss://[", "wss://a..b"],
 )
-def test_only_well_formed_wss_addresses_are_taken(url):
+@pytest.mark.parametrize("tunnel", [False, True])
+def test_only_well_formed_wss_addresses_are_taken(url, tunnel):
     identity = Identity.generate("north")
     with pytest.raises(SetupError, match="wss://host:port"):
-        DiallingMailbox(url, STUDY, identity, identity.card)
+        DiallingMailbox(url, STUDY, identity, identity.card, tunnelled=tunnel)
+
+
+def test_only_a_tunnelled_listener_does_without_tls(direct, tunnelled):
+    assert tunnelled.listen(scheme="ws").port > 0
+    with pytest.raises(SetupError, match="wss://host:port"):
+        direct.listen(scheme="ws")
