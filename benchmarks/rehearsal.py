@@ -29,6 +29,9 @@ _PRELOADED = [
     "securefed.runtime.deployment",
     "securefed.runtime.admin",
     "securefed.transport.sockets",
+    "securefed.transport.s3",
+    "securefed.transport.sftp",
+    "boto3",
     "formulaic",
     "phe",
     "pyarrow.pandas_compat",
@@ -64,10 +67,13 @@ def reserve_port():
     return holder, port
 
 
-def _command(arguments, log, setting):
+def _command(arguments, log, setting, server_environment):
     out, err, status = io.StringIO(), io.StringIO(), 0
     environment = {"SECUREFED_PASSPHRASE": PASSPHRASE, "no_proxy": "127.0.0.1"}
-    with patch.dict("os.environ", environment), redirect_stdout(out), redirect_stderr(err):
+    variables = patch.dict(
+        "os.environ", environment | server_environment, clear=bool(server_environment)
+    )
+    with variables, redirect_stdout(out), redirect_stderr(err):
         try:
             with setting or nullcontext():
                 main(arguments, prog_name="securefed")
@@ -84,9 +90,9 @@ def _command(arguments, log, setting):
 class Command:
     """The command line in a process of its own, inside the context manager `setting`."""
 
-    def __init__(self, arguments, log, setting=None):
+    def __init__(self, arguments, log, setting=None, environment=None):
         self._log = log
-        task = ([str(argument) for argument in arguments], log, setting)
+        task = ([str(argument) for argument in arguments], log, setting, environment or {})
         self.process = process_context().Process(target=_command, args=task, daemon=True)
         self.process.start()
 
@@ -109,11 +115,15 @@ class Command:
 
 
 class Rehearsal:
-    """`offices` names further parties, as in key_holder="notary". The coordinator is "hub"."""
+    """`offices` names further parties, as in key_holder="notary". The coordinator is "hub".
 
-    def __init__(self, folder, protocol, sites=SITES, offices=None, **plan):
+    `server` is one of benchmarks.servers, for the transports "s3" and "sftp".
+    """
+
+    def __init__(self, folder, protocol, sites=SITES, offices=None, server=None, **plan):
         self.folder, self.sites, offices = Path(folder), sites, offices or {}
         self.study = sf.Study(**PLAN | plan, protocol=protocol)
+        self.server = server
         self.parties = ("hub", *sites, *offices.values())
         # These keys guard nothing, so they get the cheapest passphrase hash that is read.
         with patch.multiple(keyfile, _COST=14, _PASSES=1):
@@ -149,8 +159,10 @@ class Rehearsal:
         return self.folder / f"{site}.csv"
 
     def via(self, name, transport, url=None):
-        """In a mixed study the last site is on files."""
-        if transport == "folder" or (transport, name) == ("mixed", self.sites[-1]):
+        """In a mixed study the last site is on files, and so is a party named witness."""
+        if transport in ("s3", "sftp"):
+            return [f"{self.server.url}/{self.lock.digest.hex()[:8]}"]
+        if transport == "folder" or (transport == "mixed" and name in (self.sites[-1], "witness")):
             return [self.share]
         if name == "hub":
             return [self.url] + [self.share] * (transport == "mixed")
@@ -158,7 +170,8 @@ class Rehearsal:
 
     def command(self, *arguments, setting=None):
         log = self.folder / f"command-{len(self._commands)}"
-        self._commands.append(Command(arguments, log, setting))
+        environment = self.server and self.server.environ()
+        self._commands.append(Command(arguments, log, setting, environment))
         return self._commands[-1]
 
     def start(self, name, via, *options, setting=None):
@@ -176,7 +189,7 @@ def same_result(found, expected):
 
     Only the sealed solve rounds its iterates at random, which moves it more and may cost a round.
     """
-    sealed = expected["shared"]["study"]["protocol"] == "sealed"
+    sealed = expected["shared"]["study"]["protocol"].startswith("sealed")
     counts, tolerance = (("n",), 1e-7) if sealed else (("n", "rounds"), 1e-9)
     pairs = [(found["effect"], expected["effect"])]
     pairs += [(found["coefficients"][term], it) for term, it in expected["coefficients"].items()]

@@ -12,11 +12,13 @@ from securefed.errors import SetupError
 _PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0, 1.0, 2.0)
 
 
-def write_atomically(path: Path, content: bytes, *, private: bool = False) -> None:
+def write_atomically(
+    path: Path, content: bytes, *, private: bool = False, durable: bool = True
+) -> None:
     """Replace `path` in one step.
 
     A private file is readable by its owner alone, except on Windows, where it takes the
-    permissions of its folder.
+    permissions of its folder. One that is not `durable` may be lost if the power fails.
     """
     partial = path.parent / f".{secrets.token_hex(8)}.partial"
     mode = 0o600 if private else 0o666
@@ -25,7 +27,8 @@ def write_atomically(path: Path, content: bytes, *, private: bool = False) -> No
             with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
                 file.write(content)
                 file.flush()
-                os.fsync(file.fileno())
+                if durable:
+                    os.fsync(file.fileno())
             _replace(partial, path)
         finally:
             with suppress(OSError):

@@ -3,6 +3,7 @@
 import json
 import sys
 from dataclasses import asdict
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -58,12 +59,16 @@ def freeze(
         click.echo(f"{name} ({', '.join(lock.roster.roles(name))}): {card.fingerprint}")
     click.echo(f"study fingerprint: {lock.fingerprint}")
     if lock.roster.witness:
-        tell(
-            f"{', '.join(lock.roster.offices.values())} must be online together, over wss://. "
-            'If you have only a folder, set protocol = "paillier": its key holder sees the totals'
-            f"{', and cannot be one of the two sites' * (len(sites) == 2)}."
-        )
+        tell(f"{', '.join(lock.roster.offices.values())} must run at the same time, by any route.")
     tell(f"Send {output} to every party.")
+
+
+def _log(text: str) -> None:
+    from securefed.runtime.routes import CARRY
+
+    # Scripts read the lines that name files.
+    now = datetime.now().astimezone().isoformat(" ", "seconds")
+    tell(text if text.startswith(CARRY) else f"{now} {text}")
 
 
 def _approve(yes: bool, plan: str) -> bool:
@@ -81,7 +86,8 @@ def _approve(yes: bool, plan: str) -> bool:
     multiple=True,
     required=True,
     metavar="FOLDER_OR_URL",
-    help="A folder, or wss://HOST:PORT, where the coordinator listens. "
+    help="A folder, s3://BUCKET/PREFIX, sftp://USER@HOST/PATH, or wss://HOST:PORT, where the "
+    "coordinator listens. "
     "The coordinator may give several.",
 )
 @click.option("--data", type=click.Path(path_type=Path), help="This site's data.")
@@ -110,7 +116,7 @@ def run(
             mapping=mapping,
             once=once,
             passphrase=passphrase(),
-            progress=tell,
+            progress=_log,
         )
     except KeyboardInterrupt:
         raise click.ClickException(

@@ -54,7 +54,11 @@ def check(
 @home_option
 @click.option("--data", type=click.Path(path_type=Path), help="Recompute the sums from these data.")
 @mapping_option
-@click.option("--via", type=_FOLDER, help="Compare with the messages in this mailbox folder.")
+@click.option(
+    "--via",
+    metavar="FOLDER_OR_URL",
+    help="Compare with the messages in this folder, bucket or SFTP directory.",
+)
 @click.option("--html", type=FILE, help="Write one page to this file, instead of the text.")
 @json_option
 def audit(
@@ -62,7 +66,7 @@ def audit(
     home: Path,
     data: Path | None,
     mapping: Path | None,
-    via: Path | None,
+    via: str | None,
     html: Path | None,
     as_json: bool,
 ) -> None:

@@ -3,12 +3,16 @@
 import hashlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+from securefed._files import write_atomically
 from securefed.algebra import Array
 from securefed.audit.history import History
 from securefed.audit.ledger import Entry
@@ -23,13 +27,16 @@ from securefed.federation.run_state import RunState, describe_quantities
 from securefed.federation.site import commitment, conceal, contribution, noise_of
 from securefed.protocol_names import PAILLIER
 from securefed.runtime.freezing import FilePath
+from securefed.runtime.routes import remote_storage
 from securefed.stats.cell_counts import Basis
 from securefed.stats.engine.rounds import Round
 from securefed.stats.site.local_models import Site
 from securefed.store import Store
 from securefed.study.lock import Lock
+from securefed.transport import message_file
 from securefed.transport.folder import FolderMailbox
 from securefed.transport.mailbox import Arrival, OutgoingMessage
+from securefed.transport.storage import Storage, Unreachable
 
 
 @dataclass(frozen=True)
@@ -49,12 +56,27 @@ def _addressed_to(folder: Path, lock: Lock, name: str) -> list[bytes]:
     return [arrival for arrival in arrivals if isinstance(arrival, bytes)]
 
 
+def _download(storage: Storage, locks: Sequence[Lock], name: str, folder: Path) -> None:
+    try:
+        for lock in locks:
+            files = storage.sizes(message_file.name_prefix(lock.digest))
+            own = [file for file in files if message_file.may_concern(lock.digest, name, file)]
+            with ThreadPoolExecutor(8) as pool:
+                for file, content in zip(own, pool.map(storage.read, own), strict=True):
+                    write_atomically(folder / file, content or b"", durable=False)
+    except Unreachable as error:
+        raise SetupError(f"{error} Run the audit again later.") from None
+
+
 def collect(via: FilePath, locks: Iterable[Lock], name: str) -> list[FolderMessages]:
+    if storage := remote_storage(via):
+        with closing(storage), TemporaryDirectory(ignore_cleanup_errors=True) as copy:
+            _download(storage, locks := list(locks), name, Path(copy))
+            return collect(copy, locks, name)
     folder = Path(via)
     if not folder.is_dir():
-        raise SetupError(
-            f"{os.fspath(via)} is not a folder. Give the one that the study ran through."
-        )
+        given = "That address" if ":/" in os.fspath(via) else os.fspath(via)
+        raise SetupError(f"{given} is not a folder. Give the one that the study ran through.")
     files = [file.name for pattern in ("*.sfed", "*/*.sfed") for file in folder.glob(pattern)]
     # A file's name ends in a hash of its address and content.
     by_ending = {file.rpartition("_")[2]: file for file in files}

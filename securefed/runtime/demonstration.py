@@ -70,8 +70,7 @@ def _pooled(study: Study, rows: pd.DataFrame) -> tuple[float, float]:
     return float(outcome.params[study.treatment]), float(np.linalg.norm(influence))
 
 
-def demo(*, progress: Notify = silent) -> Demonstration:
-    """Run the bundled four-centre trial under the sealed protocol, and pool it for comparison."""
+def bundled_trial() -> tuple[Study, pd.DataFrame]:
     with resources.files("securefed.runtime").joinpath("indo_rct.csv").open("rb") as file:
         rows = pd.read_csv(file)
     study = Study(
@@ -80,5 +79,11 @@ def demo(*, progress: Notify = silent) -> Demonstration:
         outcome=f"pancreatitis ~ indomethacin + {_COVARIATES}",
         propensity=f"indomethacin ~ {_COVARIATES}",
     )
+    return study, rows
+
+
+def demo(*, progress: Notify = silent) -> Demonstration:
+    """Run the bundled four-centre trial under the sealed protocol, and pool it for comparison."""
+    study, rows = bundled_trial()
     sites = {str(centre): patients for centre, patients in rows.groupby("centre")}
     return Demonstration(simulate(study, sites, progress=progress), *_pooled(study, rows), sites)

@@ -22,18 +22,28 @@ from securefed.runtime.admin import save_status
 from securefed.runtime.dispatcher import Dispatcher, Events, Notify, silent
 from securefed.runtime.freezing import FilePath, lock_from
 from securefed.runtime.home import Home
-from securefed.runtime.routes import files_to_carry, mailboxes
+from securefed.runtime.routes import files_to_carry, live_peers, mailboxes
+from securefed.stats.cover.settings import fingerprint_of
 from securefed.store import Store
 from securefed.study.describe import describe
 from securefed.study.lock import Lock
 from securefed.study.plan import Study
 from securefed.study.pooled_table import table_advice
 from securefed.study.text import quote
-from securefed.transport.folder import FolderMailbox
 
 # In seconds: how long `once` listens to a silent socket, how long the last messages get to leave,
 # and how long the coordinator stays for parties that have not heard how the study ended.
 _QUIET, _PATIENCE, _LINGER = 3.0, 5.0, 30.0
+
+
+def _cautions(lock: Lock) -> list[str]:
+    old = (
+        "This lock is of version 1, so its keys are not erased at the end and would not withstand "
+        "a quantum computer. If you can, have it frozen anew. Otherwise compare its whole hash, "
+        "since two locks can be made to share that fingerprint: "
+        f"{fingerprint_of(lock.digest.hex())}"
+    )
+    return [old] * (lock.version == 1)
 
 
 def plan_in_words(lock: Lock, name: str) -> str:
@@ -52,6 +62,7 @@ def plan_in_words(lock: Lock, name: str) -> str:
             "The parties, with fingerprints to compare with their owners by phone:",
             *parties,
             f"The study's fingerprint, which must be the same at every party: {lock.fingerprint}",
+            *_cautions(lock),
             f"You are {name}: {' and '.join(roster.roles(name))}.",
         ]
     )
@@ -113,7 +124,8 @@ def _uninformed(dispatcher: Dispatcher) -> list[str]:
     if not party.is_done:  # a halt, which everyone who has connected has been sent
         others = (name for name in party.messages.roster.parties if name != party.name)
         return [name for name in others if name not in routes]
-    return [name for name in unconfirmed(party) if not isinstance(routes.get(name), FolderMailbox)]
+    kept = {name for name, way in routes.items() if way.keeps_messages}
+    return [name for name in unconfirmed(party) if name not in kept]
 
 
 def _see_off(dispatcher: Dispatcher, events: Events, notify: Notify) -> None:
@@ -148,10 +160,11 @@ def run(
 ) -> Result | None:
     """Play the roles that the study gives the identity in `home`, or resume them.
 
-    `via` is a folder or a wss:// URL; a coordinator may give several. `approve` is True, or is
-    shown the plan in words and answers; it is asked once for a study, and never lifts the site's
-    policy. `learners` gives the site's own "outcome" or "propensity" estimator where the plan
-    says "custom". With `once`, do what is possible now, and return None if the study goes on.
+    `via` is a folder, or an s3://, sftp:// or wss:// address; a coordinator may give several.
+    `approve` is True, or is shown the plan in words and answers; it is asked once for a study, and
+    never lifts the site's policy. `learners` gives the site's own "outcome" or "propensity"
+    estimator where the plan says "custom". With `once`, do what is possible now, and return None
+    if the study goes on.
     """
     lock, folder = lock_from(lock), Home(home)
     study, identity = lock.digest.hex(), folder.identity(passphrase)
@@ -180,8 +193,12 @@ def run(
             party.decline()
         party.advance()  # a resumed party finds its place before anything new arrives
         dispatcher.open()
-        by_socket = not all(isinstance(way, FolderMailbox) for way in ways)
-        _attend(dispatcher, events, store, progress, _QUIET * by_socket if once else None)
+        by_socket, peers = not all(way.keeps_messages for way in ways), live_peers(lock, party.name)
+        quiet = _QUIET if by_socket or peers else 0.0
+        _attend(dispatcher, events, store, progress, quiet if once else None)
+        if peers and not (party.result or party.error):
+            names = f"{party.name}, {peers[0]} and {peers[1]}"
+            progress(f"The sealed solve goes on only while {names} run at the same time.")
         if party.result:
             _save(party.result, folder.folder / f"result-{study[:12]}.json", progress)
         if by_socket and not once and party.name == lock.roster.coordinator:

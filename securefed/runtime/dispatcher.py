@@ -93,7 +93,8 @@ class Dispatcher:
     def step(self) -> None:
         self.party.advance()
         for message in self.party.take_outgoing():
-            for mailbox in self.ways_to(message.recipient):
+            live = None if message.durable else self._live.get(message.recipient)
+            for mailbox in [live] if live else self.ways_to(message.recipient):
                 mailbox.send(message)
 
     def close(self, patience: float = 0.0) -> None:

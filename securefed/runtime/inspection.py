@@ -44,7 +44,7 @@ def read_audit(
 
     `lock` narrows the listing to one study; the whole ledger is verified regardless. With `data`,
     every sum that the site sent is recomputed. With `via`, the ledger is compared with the messages
-    in that folder. Only those two need the passphrase.
+    in that folder, bucket or SFTP directory. Only those two need the passphrase.
     """
     folder = Home(home)
     card = folder.card()

@@ -1,6 +1,7 @@
 """Which mailboxes a party uses, and what to tell someone who carries files by hand."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,43 +13,68 @@ from securefed.runtime.freezing import FilePath
 from securefed.study.lock import Lock
 from securefed.transport.folder import FolderMailbox
 from securefed.transport.mailbox import Mailbox
+from securefed.transport.remote import RemoteMailbox
+from securefed.transport.storage import Storage
+
+CARRY = "Carry to "
 
 
-def _is_url(via: FilePath) -> bool:
-    return "://" in os.fspath(via)
+def remote_storage(place: FilePath) -> Storage | None:
+    """None for a folder or a socket."""
+    scheme, is_url, _ = os.fspath(place).lower().partition("://")
+    if is_url and scheme == "s3":
+        from securefed.transport.s3 import S3Storage
+
+        return S3Storage(os.fspath(place))
+    if is_url and scheme == "sftp":
+        from securefed.transport.sftp import SftpStorage
+
+        return SftpStorage(os.fspath(place))
+    return None
+
+
+def live_peers(lock: Lock, name: str) -> list[str]:
+    """The other two parties of the sealed solve, if this is the third."""
+    offices = list(lock.roster.offices.values())
+    return (
+        [peer for peer in offices if peer != name]
+        if lock.roster.witness and name in offices
+        else []
+    )
+
+
+def _mailbox(lock: Lock, identity: Identity, place: str, notify: Notify) -> Mailbox:
+    name, coordinator = identity.name, lock.roster.coordinator
+    # pathlib drops the second slash, which would quietly turn the address into a local folder.
+    if re.match(r"(?i)(s3|sftp|wss):[/\\](?!/)", place):
+        raise StudyError("Give an address as text, with both slashes, as in s3://BUCKET/PREFIX.")
+    if storage := remote_storage(place):
+        return RemoteMailbox(storage, lock.digest, name, live_peers(lock, name), notify)
+    if "://" not in place:
+        return FolderMailbox(Path(place), lock.digest, name, live_peers(lock, name))
+    from securefed.transport.sockets import DiallingMailbox, ListeningMailbox
+
+    tunnelled = lock.version > 1  # the first release knows no tunnel
+    if name == coordinator:
+        return ListeningMailbox(
+            place, lock.digest, identity, lock.cards, notify, tunnelled=tunnelled
+        )
+    card = lock.cards[coordinator]
+    return DiallingMailbox(place, lock.digest, identity, card, notify, tunnelled=tunnelled)
 
 
 def mailboxes(
     lock: Lock, identity: Identity, via: Sequence[FilePath], notify: Notify
 ) -> list[Mailbox]:
-    roster, name = lock.roster, identity.name
-    if not via or (len(via) > 1 and name != roster.coordinator):
+    if not via or (len(via) > 1 and identity.name != lock.roster.coordinator):
         raise StudyError("Give one --via. Only the coordinator takes several, one for each way in.")
-    if roster.witness and name in roster.offices.values() and not any(map(_is_url, via)):
-        raise StudyError(
-            f"Under the sealed protocol the {roster.roles(name)[-1]} needs a live connection: give "
-            '--via wss://HOST:PORT. If you have only a folder, set protocol = "paillier" and '
-            "freeze the study again. The key holder then sees the totals over all sites, though "
-            "no site's own, and with two sites it must be a further party."
-        )
-    chosen: list[Mailbox] = []
-    for place in [os.fspath(each) for each in via]:
-        if not _is_url(place):
-            chosen.append(FolderMailbox(Path(place), lock.digest, name))
-            continue
-        from securefed.transport.sockets import DiallingMailbox, ListeningMailbox
-
-        if name == roster.coordinator:
-            chosen.append(ListeningMailbox(place, lock.digest, identity, lock.cards, notify))
-        else:
-            card = lock.cards[roster.coordinator]
-            chosen.append(DiallingMailbox(place, lock.digest, identity, card, notify))
-    return chosen
+    places = dict.fromkeys(os.fspath(place) for place in via)
+    return [_mailbox(lock, identity, place, notify) for place in places]
 
 
 def files_to_carry(dispatcher: Dispatcher) -> list[str]:
     return sorted(
-        f"Carry to {message.recipient}: {mailbox.path_of(message)}"
+        f"{CARRY}{message.recipient}: {mailbox.path_of(message)}"
         for message in unanswered(dispatcher.party)
         for mailbox in dispatcher.ways_to(message.recipient)
         if isinstance(mailbox, FolderMailbox)

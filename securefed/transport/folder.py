@@ -9,29 +9,26 @@ import stat
 import struct
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
 
 from securefed._files import write_atomically
-from securefed.crypto.packing import MAX_MESSAGE_BYTES, frame
+from securefed.crypto.packing import MAX_MESSAGE_BYTES
 from securefed.errors import SetupError
+from securefed.transport import file_links, message_file
+from securefed.transport.file_links import FileLinks
+from securefed.transport.local_storage import WRITE_PATIENCE, LocalStorage, open_regular
 from securefed.transport.mailbox import Arrival, OutgoingMessage
+from securefed.transport.message_file import HEADER, MAGIC
 
 SHORTEST_POLL = 0.02
+SHORTEST_LIVE_POLL = 0.001
 LONGEST_POLL = 1.0
 # Sync clients fill in files without changing size or time, so unchanged files are read again too.
 RECHECK_DOUBTFUL = 2.0
 RECHECK_SETTLED = 30.0
-# A share may be away, or a file locked, for this long before a failed repair stops the party.
-REPAIR_PATIENCE = 30.0
-
-_MAGIC = b"SFLT\x01"
-_HEADER = struct.Struct(">5s16sQ32s")  # magic and version, address, length, SHA-256
-# Two names and a label must leave room for the folder in a Windows path of 259 characters.
-_NAME_BYTES = 32
 
 
 @dataclass
@@ -44,11 +41,19 @@ class _Look:
 
 
 class FolderMailbox:
-    def __init__(self, folder: Path, study: bytes, name: str) -> None:
+    """`live_peers` are the parties with which this one exchanges live messages."""
+
+    keeps_messages = True
+
+    def __init__(
+        self, folder: Path, study: bytes, name: str, live_peers: Sequence[str] = ()
+    ) -> None:
         self._folder = Path(folder)
         self._study = study
         self._name = name
-        self._address = self._address_of(name)
+        self._address = message_file.address_of(study, name)
+        pauses = (SHORTEST_LIVE_POLL, LONGEST_POLL)
+        self._links = FileLinks(LocalStorage(self._folder), study, name, live_peers, pauses)
         self._sent: dict[Path, OutgoingMessage] = {}
         self._failing_since: dict[Path, float] = {}
         self._delivered: set[bytes] = set()
@@ -60,6 +65,7 @@ class FolderMailbox:
     def open(self, deliver: Callable[[Arrival], None]) -> None:
         self._reach_folder()
         self._poll(deliver)
+        self._links.open(deliver)
         self._thread = threading.Thread(
             target=self._keep_polling, args=(deliver,), name="securefed-folder", daemon=True
         )
@@ -67,6 +73,7 @@ class FolderMailbox:
 
     def send(self, message: OutgoingMessage) -> None:
         if not message.durable:
+            self._links.send(message)
             return
         path = self.path_of(message)
         if not self._sent:
@@ -79,18 +86,13 @@ class FolderMailbox:
         """Nothing needs waiting for: `send` returns only once its file is written."""
         self._closed = True
         self._wake.set()
+        self._links.close()
         if self._thread:
             self._thread.join()
 
     def path_of(self, message: OutgoingMessage) -> Path:
         """The file that holds this message."""
-        sender, recipient, label = (
-            text.encode()[:_NAME_BYTES].decode(errors="ignore")
-            for text in (self._name, message.recipient, message.label)
-        )
-        digest = hashlib.sha256(self._header(message)).hexdigest()[:10]
-        name = f"{self._study.hex()[:8]}_{sender}_to_{recipient}_{label}_{digest}.sfed"
-        return self._folder / name
+        return self._folder / message_file.name_of(self._study, self._name, message)
 
     def _reach_folder(self) -> None:
         try:
@@ -104,19 +106,11 @@ class FolderMailbox:
                 "Check the path, and that the drive or share is connected."
             ) from error
 
-    def _address_of(self, recipient: str) -> bytes:
-        return hashlib.sha256(frame("securefed/1", "address", self._study, recipient)).digest()[:16]
-
-    def _header(self, message: OutgoingMessage) -> bytes:
-        digest = hashlib.sha256(message.content).digest()
-        return _HEADER.pack(
-            _MAGIC, self._address_of(message.recipient), len(message.content), digest
-        )
-
     def _write(self, path: Path, message: OutgoingMessage) -> None:
         """Leave an intact file alone, so that nothing is synced or carried twice."""
-        whole = self._header(message) + message.content
-        with suppress(OSError), _open_regular(path) as file:
+        address = message_file.address_of(self._study, message.recipient)
+        whole = message_file.wrap(address, message.content)
+        with suppress(OSError), open_regular(path) as file:
             if file.read(len(whole) + 1) == whole:
                 return
         write_atomically(path, whole)
@@ -161,7 +155,7 @@ class FolderMailbox:
             self._write(path, message)
         except SetupError:
             now = time.monotonic()
-            if now - self._failing_since.setdefault(path, now) >= REPAIR_PATIENCE:
+            if now - self._failing_since.setdefault(path, now) >= WRITE_PATIENCE:
                 raise
             return False
         self._failing_since.pop(path, None)
@@ -170,10 +164,10 @@ class FolderMailbox:
     def _read(self, path: Path, deliver: Callable[[Arrival], None]) -> bool:
         """Deliver the file if it is a new, whole message for us. False if it may yet become one."""
         try:
-            with _open_regular(path) as file:
-                magic, address, length, digest = _HEADER.unpack(file.read(_HEADER.size))
-                whole = _HEADER.size + length <= os.fstat(file.fileno()).st_size
-                if magic != _MAGIC or length > MAX_MESSAGE_BYTES or not whole:
+            with open_regular(path) as file:
+                magic, address, length, digest = HEADER.unpack(file.read(HEADER.size))
+                whole = HEADER.size + length <= os.fstat(file.fileno()).st_size
+                if magic != MAGIC or length > MAX_MESSAGE_BYTES or not whole:
                     return False
                 if address != self._address or digest in self._delivered:
                     return True
@@ -194,6 +188,8 @@ def _regular_files(folder: Path, depth: int) -> Iterator[tuple[Path, tuple[int, 
             # On Windows, reading a file that is being written would make its renaming fail.
             if entry.name.startswith(".") and entry.name.endswith(".partial"):
                 continue
+            if entry.name.endswith(file_links.SUFFIXES):
+                continue
             with suppress(OSError):
                 status = entry.stat()
                 if stat.S_ISREG(status.st_mode):
@@ -201,13 +197,3 @@ def _regular_files(folder: Path, depth: int) -> Iterator[tuple[Path, tuple[int, 
                     yield folder / entry.name, stamp
                 elif stat.S_ISDIR(status.st_mode) and depth:
                     yield from _regular_files(folder / entry.name, depth - 1)
-
-
-@contextmanager
-def _open_regular(path: Path) -> Iterator[BinaryIO]:
-    """Open for reading without waiting for ever on a pipe put in the file's place."""
-    nonblocking = getattr(os, "O_NONBLOCK", 0)
-    with open(path, "rb", opener=lambda name, flags: os.open(name, flags | nonblocking)) as file:
-        if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
-            raise OSError("not a regular file")
-        yield file

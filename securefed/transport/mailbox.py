@@ -32,6 +32,8 @@ Arrival: TypeAlias = bytes | Connected | Exception
 
 
 class Mailbox(Protocol):
+    keeps_messages: bool  # for their readers, after the sender has gone
+
     def open(self, deliver: Callable[[Arrival], None]) -> None:
         """Start delivering, from any thread. A folder's present messages come before returning."""
 

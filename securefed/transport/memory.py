@@ -19,6 +19,8 @@ class MemoryNetwork:
 
 
 class MemoryMailbox:
+    keeps_messages = False
+
     def __init__(self, network: MemoryNetwork, name: str) -> None:
         self._network, self._name = network, name
 

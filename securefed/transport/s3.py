@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from securefed._extras import require
 from securefed.errors import SetupError
-from securefed.transport.storage import MAX_FILE_BYTES, Unreachable
+from securefed.transport.storage import MAX_FILE_BYTES, Unreachable, is_plain
 
 # A call is given up after this long without progress, however long it has been running.
 SILENCE = 25.0
@@ -80,7 +80,7 @@ class S3Storage:
     def __init__(self, url: str) -> None:
         found = _URL.fullmatch(url)
         folders = [part for part in (found[2] or "").split("/") if part] if found else []
-        if not found or not all(map(_plain, folders)):
+        if not found or not all(map(is_plain, folders)):
             raise SetupError(
                 "Write a bucket's address as s3://BUCKET/PREFIX, with no key, password or query "
                 "string. Credentials come from AWS_PROFILE or the other usual AWS settings."
@@ -106,7 +106,7 @@ class S3Storage:
                     raise ValueError("not a listing")
                 for entry in page.get("Contents", ()):
                     name = entry["Key"][len(self._prefix) :]
-                    if entry["Key"].startswith(start) and _plain(name):
+                    if entry["Key"].startswith(start) and is_plain(name):
                         sizes[name] = entry["Size"]
             return sizes
 
@@ -131,7 +131,7 @@ class S3Storage:
         return self._run(work)
 
     def write(self, name: str, content: bytes) -> None:
-        if not _plain(name):
+        if not is_plain(name):
             raise ValueError("A file's name must be printable and hold no slash.")
         self._run(
             lambda client, call: client.put_object(
@@ -152,9 +152,10 @@ class S3Storage:
 
     def _if_there(self, request: Callable[..., Any], name: str) -> Any:
         try:
-            return request(Bucket=self._bucket, Key=self._prefix + name) if _plain(name) else None
+            return request(Bucket=self._bucket, Key=self._prefix + name) if is_plain(name) else None
         except self._botocore.exceptions.ClientError as error:
-            if error.response.get("Error", {}).get("Code") != "NoSuchKey":
+            # The bare status is what is left of an answer that was cut off after its headers.
+            if error.response.get("Error", {}).get("Code") not in ("NoSuchKey", "404"):
                 raise
             return None
 
@@ -263,11 +264,6 @@ class S3Storage:
         else:
             advice = f"A setting is wrong, or the endpoint is not an S3 store. {_ENDPOINT}"
         return SetupError(f"Cannot use {self.place}. {advice}")
-
-
-def _plain(name: str) -> bool:
-    """Whether a name stays inside the prefix, and can be shown."""
-    return name.isprintable() and name not in ("", ".", "..") and not {"/", "\\"} & set(name)
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

@@ -15,7 +15,7 @@ from urllib.parse import unquote, unquote_to_bytes
 
 from securefed._extras import require
 from securefed.errors import SetupError
-from securefed.transport.storage import MAX_FILE_BYTES, Unreachable
+from securefed.transport.storage import MAX_FILE_BYTES, Unreachable, is_plain
 
 PASSWORD_VARIABLE = "SECUREFED_SFTP_PASSWORD"
 # A connection is given up when requests are waiting and none has been answered for this long.
@@ -124,7 +124,7 @@ class SftpStorage:
         return self._run(lambda link: self._read(link, name))
 
     def write(self, name: str, content: bytes) -> None:
-        if not _plain(name):
+        if not is_plain(name):
             raise ValueError("A file's name must be printable and hold no slash.")
         self._run(lambda link: self._write(link, name, content))
 
@@ -146,7 +146,7 @@ class SftpStorage:
             async for entry in link.sftp.scandir(self._directory):
                 link.advance()
                 name = entry.filename.decode(errors="surrogateescape")
-                if name.startswith(prefix) and _plain(name) and entry.attrs.type == _REGULAR:
+                if name.startswith(prefix) and is_plain(name) and entry.attrs.type == _REGULAR:
                     sizes[name] = entry.attrs.size or 0
             return sizes
 
@@ -156,7 +156,7 @@ class SftpStorage:
         return {}
 
     async def _read(self, link: _Link, name: str) -> bytes | None:
-        if not _plain(name):
+        if not is_plain(name):
             return None
         try:
             # Look first: opening would follow a link, and a pipe would block the server.
@@ -205,7 +205,7 @@ class SftpStorage:
         raise fault
 
     async def _delete(self, link: _Link, name: str) -> None:
-        if _plain(name):
+        if is_plain(name):
             ssh = self._ssh
             with suppress(ssh.SFTPNoSuchFile, ssh.SFTPPermissionDenied, ssh.SFTPFailure):
                 await link.ask(link.sftp.remove(self._path(name)))
@@ -367,11 +367,6 @@ class SftpStorage:
         else:
             return Unreachable(f"The connection to {self.place} failed or timed out.")
         return SetupError(f"Cannot use {self.place}. {advice}")
-
-
-def _plain(name: str) -> bool:
-    """Whether a name stays inside the directory, and can be shown."""
-    return name.isprintable() and name not in ("", ".", "..") and not {"/", "\\"} & set(name)
 
 
 def _is_spent(attempt: asyncio.Task[_Link]) -> bool:

@@ -26,15 +26,16 @@ def parse_address(url: str, *, allow_plain: bool = False) -> tuple[str, int]:
         host, port = parts.hostname or "127.0.0.1", parts.port
         host.encode("idna")
     except ValueError:
-        raise SetupError(f"{url!r} is not an address of the form wss://host:port.") from None
+        raise SetupError("The address is not of the form wss://host:port.") from None
+    # No error quotes the address, which may hold a password or a signed query.
     if parts.username is not None:
         raise SetupError("The address must not hold a user name or password. Use wss://host:port.")
     if allow_plain and parts.scheme == "ws":
         return host, 80 if port is None else port
     if parts.scheme != "wss":
         raise SetupError(
-            f"{url!r} does not start with wss://. Connections always use TLS: "
-            "write the address as wss://host:port."
+            "The address does not start with wss://, s3:// or sftp://. Connections always use TLS: "
+            "write a coordinator's address as wss://host:port."
         )
     return host, 443 if port is None else port
 

@@ -37,6 +37,8 @@ class RemoteParty:
 class SocketMailbox(ABC):
     """Runs its own event loop in its own thread, which alone touches `_peers` once open."""
 
+    keeps_messages = False
+
     def __init__(self, notify: Callable[[str], None]) -> None:
         self._notify = notify
         self._peers: defaultdict[str, RemoteParty] = defaultdict(RemoteParty)

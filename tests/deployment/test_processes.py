@@ -85,14 +85,6 @@ def test_status_names_a_missing_site_and_a_home_takes_one_process(rehearse):
         assert shared <= {"north.card", "policy.toml"}
 
 
-def test_sealed_with_only_a_folder_is_refused_before_anything_is_written(rehearse):
-    study = rehearse("sealed")
-    for command in [study.start(name, [study.share]) for name in ("hub", "north", "south")]:
-        assert command.wait() == 1
-        assert 'protocol = "paillier"' in command.err and "sees the totals" in command.err
-    assert not study.share.exists()
-
-
 def test_a_refusal_reaches_a_site_that_dials_late_and_a_waiver_resumes(rehearse):
     study = rehearse("envelope")
     (study.home("west") / "policy.toml").write_text("min_rows = 1000", "utf-8")
@@ -120,7 +112,7 @@ def test_ctrl_c_ends_with_one_message_and_no_worker(rehearse):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as hub:
         try:
-            next(line for line in hub.stderr if line.startswith("joining"))
+            next(line for line in hub.stderr if " joining" in line)
             [worker] = psutil.Process(hub.pid).children()
             hub.send_signal(signal.SIGINT)
             assert hub.wait(60) == 1

@@ -161,7 +161,7 @@ def test_a_running_sender_repairs_its_file(tmp_path, opened, damage):
         until(lambda: present(tmp_path) == [b"content"])
 
 
-def test_live_messages_are_dropped(tmp_path):
+def test_a_live_message_with_no_link_is_dropped(tmp_path):
     FolderMailbox(tmp_path, STUDY, "north").send(outgoing("hub", b"live", durable=False))
     assert list(tmp_path.iterdir()) == []
 
@@ -176,7 +176,7 @@ def test_a_full_disk_is_reported_and_leaves_nothing(tmp_path, monkeypatch):
 def test_a_repair_that_keeps_failing_is_reported(tmp_path, opened, monkeypatch):
     north = opened(FolderMailbox(tmp_path, STUDY, "north"))
     north.send(outgoing("hub", b"content"))
-    monkeypatch.setattr(folder, "REPAIR_PATIENCE", 0.05)
+    monkeypatch.setattr(folder, "WRITE_PATIENCE", 0.05)
     fill_disk(monkeypatch)
     north.path_of(outgoing("hub", b"content")).unlink()
     assert isinstance(north.inbox.take(1)[0], SetupError)

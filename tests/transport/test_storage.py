@@ -328,7 +328,7 @@ def test_calls_on_a_bucket_overlap(bucket):
 def test_a_listing_of_several_pages_holds_only_plain_files(bucket, monkeypatch):
     storage = bucket.open()
     with monkeypatch.context() as patch:
-        patch.setattr(s3, "_plain", lambda name: True)
+        patch.setattr(s3, "is_plain", lambda name: True)
         for name in [*"abcdefg", "", "deeper/a", "red\x1b[31m"]:
             storage.write(name, b"x")
     bucket.server.page(3)
@@ -377,6 +377,15 @@ def test_a_refusal_by_the_store_has_a_remedy(bucket):
 def test_a_bad_aws_setting_has_a_remedy(bucket, settings, words):
     os.environ.update(settings)
     bucket.fails(SetupError, words)
+
+
+def test_a_missing_file_whose_answer_is_cut_off_is_still_just_missing(bucket):
+    def serve(connection):
+        connection.recv(2**16)
+        connection.sendall(b"HTTP/1.1 404 Not Found\r\n")
+
+    bucket.route(bucket.listen(serve))
+    assert bucket.open().read("absent") is None
 
 
 @pytest.mark.parametrize(

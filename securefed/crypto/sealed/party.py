@@ -26,7 +26,7 @@ SCALE = 6
 # The key holder and the witness, whose common key the coordinator lacks.
 _OTHERS = (1, 2)
 _LAGRANGE = (3, -3, 1)  # the weights at 0 of the points 1, 2 and 3
-_BIT_BATCH = 1024
+_BIT_BATCH, _DIRECT_BIT_BATCH = 1024, 8192  # by files, a step costs more than unused bits do
 _OFF_THE_LINE = "The three shares of a result do not agree: a party has altered its own."
 _OUT_OF_BOUNDS = (
     "A value in the sealed solve is outside its bounds: "
@@ -197,7 +197,7 @@ class MpcParty(Runtime):  # type: ignore[misc]
     def shared_bits(self, count: int) -> Integers:
         """Shares of degree 1 of random bits: the coordinator's own, XOR the other two's."""
         if count > len(self._spare_bits):
-            fresh = count + _BIT_BATCH
+            fresh = count + (_DIRECT_BIT_BATCH if self.mode == "direct" else _BIT_BATCH)
             tag = self._prss_uci()
             drawn = sum(self._stream(pair, tag, fresh, 8) for pair in self._prss_keys) & mpz(1)
             own = drawn if self.pid == 0 else np.zeros(fresh, dtype=object)

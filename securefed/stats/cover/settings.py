@@ -31,6 +31,6 @@ class Census:
     advises: bool = False  # in a simulation, where a shortfall is a warning. No lock can ask for it
 
 
-def fingerprint_of(digest: str) -> str:
-    """The start of a lock's hash, as the parties compare it by phone."""
-    return " ".join(digest[at : at + 4] for at in range(0, 32, 4))
+def fingerprint_of(digest: str, digits: int = 64) -> str:
+    """A lock's hash, or the start of it, in groups that can be read aloud."""
+    return " ".join(digest[at : at + 4] for at in range(0, digits, 4))
