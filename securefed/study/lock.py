@@ -86,8 +86,11 @@ class Lock:
 
     @property
     def fingerprint(self) -> str:
-        """The start of the hash, for every party to compare by phone."""
-        return fingerprint_of(self.digest.hex())
+        """For every party to compare by phone: the hash, or half of it for a lock of version 1.
+
+        An author needs only 2**64 tries to find two locks that share the half.
+        """
+        return fingerprint_of(self.digest.hex(), 64 if self.version > 1 else 32)
 
     def to_json(self) -> str:
         return json.dumps(self._content | {"digest": self.digest.hex()}, indent=2) + "\n"

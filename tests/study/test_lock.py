@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from securefed.crypto.identity import Identity
 from securefed.errors import StudyError
+from securefed.runtime.deployment import plan_in_words
 from securefed.runtime.freezing import lock_for
 from securefed.study.lock import Lock
 from securefed.study.plan import Study
@@ -37,6 +38,16 @@ def test_a_lock_survives_a_windows_editor(tmp_path):
     loaded = Lock.load(file)
     assert (loaded.study, loaded.roster, loaded.cards) == (PLAN, LOCK.roster, LOCK.cards)
     assert loaded.digest.hex() == digest_of(json.loads(LOCK.to_json())) == LOCK.digest.hex()
+
+
+@pytest.mark.parametrize(("version", "digits"), [(1, 32), (2, 64)])
+def test_a_new_locks_fingerprint_is_its_whole_hash_and_the_approval_always_shows_that(
+    monkeypatch, version, digits
+):
+    monkeypatch.setattr("securefed.study.lock.LOCK_VERSION", version)
+    lock = lock_for(PLAN, [NORTH, SOUTH], HUB, None, None)
+    assert lock.fingerprint.replace(" ", "") == lock.digest.hex()[:digits]
+    assert lock.digest.hex() in plan_in_words(lock, HUB.name).replace(" ", "")
 
 
 def test_freezing_again_makes_another_study():
