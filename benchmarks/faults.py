@@ -18,23 +18,29 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from benchmarks.rehearsal import Rehearsal, same_result
+from benchmarks.servers import s3_server, sftp_server
 from securefed.crypto.sealed.process import Worker
 from securefed.federation.run_state import RunState
+from securefed.protocol_names import SEALED
 from securefed.store import Store
-from securefed.transport import folder
+from securefed.study.roster import OFFICES
+from securefed.transport import folder, local_storage
+from securefed.transport.remote import RemoteMailbox
+from securefed.transport.s3 import S3Storage
+from securefed.transport.sftp import SftpStorage
 
 SETTINGS = [
     (protocol, transport)
-    for transport in ("mixed", "socket", "folder")
-    for protocol in ("sealed", "paillier", "envelope")
-    if (protocol, transport) != ("sealed", "folder")
+    for transport in ("mixed", "socket", "folder", "sftp", "s3")
+    for protocol in ("sealed", "paillier", "envelope", "sealed-envelope")
 ]
-OFFICES = {"envelope": [], "paillier": ["key_holder"], "sealed": ["key_holder", "witness"]}
+SERVERS = {"s3": s3_server, "sftp": sftp_server}
 SECONDS_FOR_A_TRIAL = 300
 
 
@@ -56,9 +62,15 @@ class Sabotage:
             self._before(Store, "put", self._step)
             self._before(os, "fsync", self._step)
             self._before(folder.FolderMailbox, "send", self._step)
+            self._before(RemoteMailbox, "send", self._step)
         elif self.kind != "none":
             self._before(Worker, "feed", self._step)
-        self._write, folder.write_atomically = folder.write_atomically, self._write_badly
+        self._late, write, local_storage.WRITE_PATIENCE = [], folder.write_atomically, 1.0
+        folder.write_atomically = lambda path, content: self._write_badly(
+            lambda name, content: write(path.with_name(name), content), path.name, content
+        )
+        for storage in (local_storage.LocalStorage, S3Storage, SftpStorage):
+            self._damage_writes(storage)
 
     def __exit__(self, *_):
         resource.setrlimit(resource.RLIMIT_FSIZE, self._limits)
@@ -85,15 +97,32 @@ class Sabotage:
         else:
             os.kill(subject.pid if self.kind == "worker killed" else os.getpid(), signal.SIGKILL)
 
-    def _write_badly(self, path, content):
-        luck = 1 if path in self._files else self._draw.random()
-        self._files.add(path)
-        self._write(path, content[: self._draw.randrange(len(content))] if luck < 0.15 else content)
+    def _write_badly(self, write, name, content):
+        """`write(name, content)` is the real thing. A solve has hundreds of live files."""
+        luck = 1 if name in self._files or not content else self._draw.random()
+        luck *= 30 if name.endswith(".live") else 1
+        self._files.add(name)
+        if 0.3 <= luck < 0.45 and name.endswith(".live"):
+            self._record("late file")
+            self._late.append((time.monotonic() + 1.5, name, content))
+            time.sleep(0.3)
+        write(name, content[: self._draw.randrange(len(content))] if luck < 0.15 else content)
         if luck < 0.15:
             self._record("truncated file")
         elif luck < 0.3:
-            self._write(path.with_name(f"{path.stem} (conflicted copy).sfed"), content)
+            stem, _, suffix = name.rpartition(".")
+            write(f"{stem} (conflicted copy).{suffix}", content)
             self._record("duplicated file")
+        # It comes once more, when it has been read and cleared away.
+        while self._late and self._late[0][0] < time.monotonic():
+            with suppress(IndexError):
+                write(*self._late.pop(0)[1:])
+
+    def _damage_writes(self, storage):
+        write = storage.write
+        storage.write = lambda self_, name, content: self._write_badly(
+            partial(write, self_), name, content
+        )
 
 
 class Relay:
@@ -134,7 +163,7 @@ class Relay:
 
 def _plan_faults(draw, study, name, rounds):
     """One or two for a party, in the order of their rounds."""
-    in_solve = study.study.protocol == "sealed" and name in study.lock.roster.offices.values()
+    in_solve = study.study.protocol in SEALED and name in study.lock.roster.offices.values()
     kinds = ["kill", "kill", "full disk"] + ["kill in a solve", "worker killed"] * in_solve
     faults = []
     for round_ in sorted(draw.randint(0, rounds) for _ in range(draw.randint(1, 2))):
@@ -144,8 +173,23 @@ def _plan_faults(draw, study, name, rounds):
     return faults
 
 
+def _upset(server, draw):
+    if hasattr(server, "throttle") and draw.random() < 0.5:
+        server.throttle(draw.randint(5, 40))
+        return "burst of throttling"
+    server.stop()
+    time.sleep(draw.uniform(0.2, 1.5))
+    server.start()
+    return "server outage"
+
+
 def _supervise(study, transport, draw, expected, url):
-    """Run each party again until it has the result, as its operator would."""
+    """Run each party again until it has the result, as its operator would.
+
+    Returns the counts of what was done to the server.
+    """
+    counts, upsets = Counter(), sorted(draw.uniform(0.5, 8) for _ in range(2 * bool(study.server)))
+    outages, began = random.Random(draw.random()), time.monotonic()
     planned = {name: _plan_faults(draw, study, name, expected["rounds"]) for name in study.parties}
     seeds = {name: random.Random(draw.random()) for name in study.parties}
 
@@ -158,6 +202,9 @@ def _supervise(study, transport, draw, expected, url):
     deadline, changed = time.monotonic() + SECONDS_FOR_A_TRIAL, time.monotonic()
     while running:
         time.sleep(0.02)
+        if upsets and time.monotonic() > began + upsets[0]:
+            counts[_upset(study.server, outages)] += 1
+            del upsets[0]
         for name, command in list(running.items()):
             if (status := command.wait(0)) is None:
                 continue
@@ -173,6 +220,7 @@ def _supervise(study, transport, draw, expected, url):
         if running and "hub" not in running and time.monotonic() > changed + 1.5:
             running["hub"] = start("hub")
         assert time.monotonic() < deadline, f"still running: {', '.join(running)}"
+    return counts
 
 
 def trial(seed, simulated):
@@ -181,19 +229,23 @@ def trial(seed, simulated):
     `simulated` keeps that result, by protocol, from one trial to the next.
     """
     draw, (protocol, transport) = random.Random(seed), SETTINGS[seed % len(SETTINGS)]
-    offices = {office: office for office in OFFICES[protocol] if draw.random() < 0.5}
+    roles = [role.replace(" ", "_") for role in OFFICES[protocol][1:]]
+    offices = {office: office for office in roles if draw.random() < 0.5}
     allowances = [int(2_000 * 10 ** draw.uniform(0, 1.3)) for _ in range(draw.randint(2, 5))]
-    if protocol == "sealed":
+    if protocol in SEALED:
         allowances.insert(0, draw.randint(50_000, 400_000))
     with (
         tempfile.TemporaryDirectory() as scratch,
-        Rehearsal(scratch, protocol, offices=offices) as study,
+        SERVERS[transport](Path(scratch, "server"))
+        if transport in SERVERS
+        else nullcontext() as server,
+        Rehearsal(scratch, protocol, offices=offices, server=server) as study,
         Relay(study.port, allowances) as relay,
     ):
         if protocol not in simulated:
             simulated[protocol] = json.loads(study.simulate().to_json())
-        _supervise(study, transport, draw, simulated[protocol], relay.url)
-        counts = Counter({"dropped connection": relay.cuts})
+        counts = _supervise(study, transport, draw, simulated[protocol], relay.url)
+        counts["dropped connection"] += relay.cuts
         for journal in study.folder.glob("*.faults"):
             for line in journal.read_text(encoding="utf-8").splitlines():
                 fault, _, round_ = line.partition("\t")
@@ -215,7 +267,7 @@ def main(trials=100, first=0):
         except AssertionError as failure:
             verdict = f"FAILED: {failure}"
         setting = " by ".join(SETTINGS[seed % len(SETTINGS)])
-        print(f"{seed:4} {setting:19}{time.monotonic() - started:4.0f} s  {verdict}", flush=True)
+        print(f"{seed:4} {setting:27}{time.monotonic() - started:4.0f} s  {verdict}", flush=True)
     print(f"\n{passed} of {trials} trials gave every party the result of simulate, through:")
     for fault in sorted(counts, key=lambda fault: (fault.startswith(" "), fault)):
         print(f"{counts[fault]:6} {fault}")

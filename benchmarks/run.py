@@ -9,6 +9,7 @@ BENCHMARKS = (
     "encryption",
     "traffic",
     "sealed_solve",
+    "routes",
     "many_terms",
     "many_sites",
     "large_site",

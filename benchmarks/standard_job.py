@@ -13,7 +13,7 @@ import statsmodels.api as sm
 import securefed as sf
 
 T = TypeVar("T")
-TARGETS = {"envelope": 0.3, "paillier": 1.5, "sealed": 6.0}
+TARGETS = {"envelope": 0.3, "sealed-envelope": 1.5, "paillier": 1.5, "sealed": 6.0}
 
 
 def sites_of(rows: int, covariates: int) -> dict[str, pd.DataFrame]:
@@ -74,12 +74,12 @@ def main() -> None:
             seconds[protocol].append(elapsed)
     reference = statistics.median(seconds["baseline"])
     print(f"340,000 rows, 30 covariates, two sites. Baseline: {reference:.2f} s")
-    print("protocol  seconds  ratio  target  rounds  distance from pooled (SE)")
+    print("protocol         seconds  ratio  target  rounds  distance from pooled (SE)")
     for protocol, result in results.items():
         median = statistics.median(seconds[protocol])
         distance = abs(result.effect.estimate - pooled) / result.effect.se
         print(
-            f"{protocol:8} {median:8.2f} {median / reference:6.2f} {TARGETS[protocol]:7.1f}"
+            f"{protocol:15} {median:8.2f} {median / reference:6.2f} {TARGETS[protocol]:7.1f}"
             f" {result.rounds:7d}  {distance:.0e}"
         )
 

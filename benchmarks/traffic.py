@@ -3,8 +3,10 @@
 import numpy as np
 
 from benchmarks.standard_job import TARGETS, study_of, timed
-from securefed.crypto.masks import MaskKey, PairwiseMasks
+from securefed.crypto.masks import PairwiseMasks
 from securefed.crypto.paillier import SecretKey
+from securefed.crypto.pair_secrets import CAPSULE_BYTES, PairAgreement, PublicKeys
+from securefed.crypto.run_key import RunKey
 from securefed.crypto.summation import Summation, part_size
 from securefed.stats.engine.schedule import outline
 from securefed.study.compilation import specify, with_census
@@ -15,21 +17,30 @@ ROUNDS_OF_EACH_STAGE = (1, 0, 1, 2, 1, 2, 1)  # as the standard job takes them
 
 def main() -> None:
     study = study_of(30, "sealed")
-    print(f"{'bytes in a round':26}{'numbers':>9}" + "".join(f"{name:>10}" for name in TARGETS))
+    print(f"{'bytes in a round':26}{'numbers':>9}" + "".join(f"{name:>17}" for name in TARGETS))
     counts = []
     for stage, rounds in zip(
         outline(with_census(study, specify(study), None)), ROUNDS_OF_EACH_STAGE, strict=True
     ):
         count = stage.round.size
         counts += [count] * rounds
-        sizes = "".join(f"{part_size(name, study.key_bits, count):10,}" for name in TARGETS)
+        sizes = "".join(f"{part_size(name, study.key_bits, count):17,}" for name in TARGETS)
         print(f"{stage.round.title:26}{count:9,}{sizes}")
 
-    keys = {f"site-{number}": MaskKey.generate() for number in range(SITES)}
-    publics = {name: key.public for name, key in keys.items()}
+    keys = {f"site-{number:04}": RunKey.generate() for number in range(SITES)}
+    members = {name: PublicKeys(key.public, key.mask_key.public) for name, key in keys.items()}
+    first, own = next(iter(keys.items()))
+
+    def agree() -> PairwiseMasks:
+        """The first site makes every capsule, which costs more than opening one."""
+        agreement = PairAgreement(first, own, members, b"")
+        agreement.capsules()
+        publics = {name: each.mask for name, each in members.items()}
+        return PairwiseMasks(first, own.mask_key, publics, agreement.secrets(b""))
+
     public = SecretKey.generate(study.key_bits).public
     summation = Summation("sealed", SITES, public)
-    agreeing, masks = timed(lambda: PairwiseMasks("site-0", keys["site-0"], publics))
+    agreeing, masks = timed(agree)
     parts = [summation.conceal(np.zeros(count), masks, b"") for count in counts]
     plaintexts = [len(part) * 4 // study.key_bits for part in parts]
     masking, _ = timed(lambda: [masks.draw(b"", each, public.n) for each in plaintexts])
@@ -39,6 +50,7 @@ def main() -> None:
     print(f"a site's masks: {agreeing + masking:.1f} s")
     print(f"the coordinator's checking and adding: {adding / 50 * SITES:.0f} s")
     print(f"it receives {sum(map(len, parts)) * SITES / 1e6:.0f} MB")
+    print(f"and passes on {SITES * (SITES - 1) // 2 * CAPSULE_BYTES / 1e6:.0f} MB of capsules")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,74 @@
+"""The demo's study between separate processes, by every route, with fresh homes and no waiver.
+
+Run: python -m benchmarks.routes [PROTOCOL [ROUTE]]
+
+The slow bucket holds each request for 0.2 s before it acts on it.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.rehearsal import Rehearsal, same_result
+from benchmarks.servers import s3_server, sftp_server
+from securefed.protocol_names import SEALED
+from securefed.runtime.demonstration import bundled_trial
+
+# Each with its transport, the delay of a request, and the seconds in which it should finish.
+ROUTES = {
+    "socket": ("socket", 0, None),
+    "folder": ("folder", 0, 60),
+    "sftp": ("sftp", 0, None),
+    "s3": ("s3", 0, None),
+    "slow-s3": ("s3", 0.2, 300),
+}
+
+
+def measure(protocol, transport, server):
+    """The seconds that the processes take, and those that `simulate` takes."""
+    plan, rows = bundled_trial()
+    frames = {f"centre-{at}": frame for at, (_, frame) in enumerate(rows.groupby("centre"))}
+    keys = {"estimator": plan.estimator, "key_bits": plan.key_bits}
+    keys |= {key: getattr(plan, key) for key in ("treatment", "outcome", "propensity")}
+    keys["levels"] = {column: sorted(set(rows[column])) for column in ("gender", "sod", "pep")}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Rehearsal(scratch, protocol, tuple(frames), server=server, **keys) as study,
+    ):
+        for site, frame in frames.items():
+            frame.to_csv(study.data(site), index=False)
+        started = time.monotonic()
+        expected = json.loads(study.simulate().to_json())
+        simulated, started = time.monotonic() - started, time.monotonic()
+        commands = [study.start(name, study.via(name, transport)) for name in study.parties]
+        for command in commands:
+            assert command.wait(900) == 0, command.err
+        elapsed = time.monotonic() - started
+        assert all(same_result(json.loads(command.out), expected) for command in commands)
+    return elapsed, simulated
+
+
+def main(protocol=None, route=None):
+    print("protocol         route     seconds  to simulate  target, s  requests")
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        s3_server(Path(scratch)) as bucket,
+        sftp_server(Path(scratch)) as directory,
+    ):
+        for name in [protocol] if protocol else SEALED:
+            for label in [route] if route else ROUTES:
+                transport, delay, target = ROUTES[label]
+                bucket.delay(delay)
+                before = bucket.requests()
+                server = {"s3": bucket, "sftp": directory}.get(transport)
+                elapsed, simulated = measure(name, transport, server)
+                figures = f"{elapsed:8.0f}{elapsed / simulated:13.1f}{target or '':>11}"
+                print(
+                    f"{name:17}{label:9}{figures}{bucket.requests() - before or '':>10}", flush=True
+                )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
