@@ -23,7 +23,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from benchmarks.servers import Port, have_sshd, make_key, s3_server, sftp_server
 from securefed.errors import SetupError
-from securefed.transport import s3, sftp
+from securefed.transport import s3, sftp, sftp_session
 from securefed.transport.s3 import S3Storage
 from securefed.transport.sftp import SftpStorage
 from securefed.transport.storage import Unreachable
@@ -246,7 +246,8 @@ def test_a_silent_link_is_given_up_and_made_anew(either, monkeypatch):
     storage.write("a", b"kept")
     relay.flowing.clear()
     with monkeypatch.context() as patch:
-        patch.setattr(sys.modules[either.kind.__module__], "SILENCE", 0.2)
+        for module in (s3, sftp_session):
+            patch.setattr(module, "SILENCE", 0.2)
         either.fails(Unreachable, "answer|timed out", storage)
     relay.flowing.set()
     assert storage.read("a") == b"kept"
