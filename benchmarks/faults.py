@@ -226,11 +226,13 @@ def _supervise(study, transport, draw, expected, url):
 def trial(seed, simulated):
     """Raises AssertionError unless every party gets the result of `simulate`. Counts the faults.
 
-    `simulated` keeps that result, by protocol, from one trial to the next.
+    `simulated` keeps that result, by protocol and fit, from one trial to the next.
     """
     draw, (protocol, transport) = random.Random(seed), SETTINGS[seed % len(SETTINGS)]
     roles = [role.replace(" ", "_") for role in OFFICES[protocol][1:]]
     offices = {office: office for office in roles if draw.random() < 0.5}
+    # A solve's many small files keep the test servers busy, so those trials take fewer rounds.
+    fit = "one-shot" if protocol in SEALED and transport in SERVERS else "exact"
     allowances = [int(2_000 * 10 ** draw.uniform(0, 1.3)) for _ in range(draw.randint(2, 5))]
     if protocol in SEALED:
         allowances.insert(0, draw.randint(50_000, 400_000))
@@ -239,12 +241,12 @@ def trial(seed, simulated):
         SERVERS[transport](Path(scratch, "server"))
         if transport in SERVERS
         else nullcontext() as server,
-        Rehearsal(scratch, protocol, offices=offices, server=server) as study,
+        Rehearsal(scratch, protocol, offices=offices, server=server, fit=fit) as study,
         Relay(study.port, allowances) as relay,
     ):
-        if protocol not in simulated:
-            simulated[protocol] = json.loads(study.simulate().to_json())
-        counts = _supervise(study, transport, draw, simulated[protocol], relay.url)
+        if (protocol, fit) not in simulated:
+            simulated[protocol, fit] = json.loads(study.simulate().to_json())
+        counts = _supervise(study, transport, draw, simulated[protocol, fit], relay.url)
         counts["dropped connection"] += relay.cuts
         for journal in study.folder.glob("*.faults"):
             for line in journal.read_text(encoding="utf-8").splitlines():

@@ -7,7 +7,7 @@ overlap, and `send` leaves the writing to other threads.
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 
 from securefed.errors import SetupError
@@ -48,7 +48,7 @@ class RemoteMailbox:
         self._stored: dict[str, int] = {}  # with their sizes
         self._fetched: set[str] = set()
         self._listing: dict[str, int] = {}
-        self._trouble, self._last_stored = "", 0.0
+        self._trouble = ""
         self._fault: Exception | None = None
         self._wake, self._closed = threading.Event(), False
         self._thread: threading.Thread | None = None
@@ -66,6 +66,8 @@ class RemoteMailbox:
         if not message.durable:
             self._links.send(message)
             return
+        if self._closed:
+            return
         name = message_file.name_of(self._study, self._name, message)
         with self._lock:
             self._sent[name] = message
@@ -77,20 +79,30 @@ class RemoteMailbox:
         """With any patience, raises `SetupError` if a message could not be written."""
         if self._closed:
             return
-        self._last_stored = time.monotonic()
-        while patience and self._unstored() and not self._fault:
-            busy = not all(job.done() for job in self._writing.copy().values())
-            if not busy and time.monotonic() > self._last_stored + FLUSH_PATIENCE:
-                break
-            time.sleep(0.01)
         self._closed = True
         self._wake.set()
         self._links.close()
-        self._storage.close()
-        if self._thread:
-            self._thread.join()
-        self._pool.shutdown(cancel_futures=True)
-        if patience and self._unstored():
+        try:
+            if patience and self._thread:
+                self._thread.join()
+                self._flush()
+        finally:
+            self._storage.close()
+            if self._thread:
+                self._thread.join()
+            self._pool.shutdown(cancel_futures=True)
+
+    def _flush(self) -> None:
+        """Nobody else can write this party's last messages, so it checks them before it goes."""
+        wait(self._writing.values())
+        deadline = time.monotonic() + FLUSH_PATIENCE
+        while not self._fault and time.monotonic() < deadline:
+            self._list()
+            if not self._unstored():
+                return
+            wait(self._writing.values())
+            time.sleep(self._pace.pause())
+        if self._unstored():
             raise self._fault or SetupError(
                 f"This party's last messages have not reached {self._storage.place}. Nothing is "
                 "lost: run the same command again when it can be reached."
@@ -104,7 +116,7 @@ class RemoteMailbox:
         with self._lock:
             for name in names:
                 under_way = name in self._writing and not self._writing[name].done()
-                if not (under_way or name in self._stored or self._closed):
+                if not (under_way or name in self._stored):
                     self._writing[name] = self._pool.submit(self._write, name)
 
     def _write(self, name: str) -> None:
@@ -121,7 +133,7 @@ class RemoteMailbox:
             self._fail(error)
         else:
             with self._lock:
-                self._stored[name], self._last_stored = len(file), time.monotonic()
+                self._stored[name] = len(file)
 
     def _report(self, error: Unreachable) -> None:
         if str(error) != self._trouble and not self._closed:
@@ -142,23 +154,28 @@ class RemoteMailbox:
         except Exception as error:
             self._fail(error)
 
-    def _poll(self) -> None:
+    def _list(self) -> bool:
+        """Also starts to write this party's missing files. False if the store is away."""
         with self._lock:
             stored = self._stored.copy()  # what a listing that starts now must show
         try:
             self._listing = listing = self._storage.sizes(message_file.name_prefix(self._study))
         except Unreachable as error:
             self._report(error)
-            return
+            return False
         with self._lock:
             for name in (name for name, size in stored.items() if listing.get(name) != size):
                 del self._stored[name]
-        if unstored := self._unstored():
-            self._start_writing(unstored)
-        elif self._trouble:
+        self._start_writing(self._unstored())
+        return True
+
+    def _poll(self) -> None:
+        if not self._list():
+            return
+        if self._trouble and not self._unstored():
             self._trouble = ""
             self._notify(f"{self._storage.place} answers again.")
-        new = listing.keys() - self._fetched
+        new = self._listing.keys() - self._fetched
         wanted = sorted(name for name in new if message_file.may_be_for(self._name, name))
         # All are fetched first, so that a notice does not arrive long before one that replaces it.
         for content in list(self._pool.map(self._fetch, wanted)):

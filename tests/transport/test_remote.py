@@ -81,6 +81,12 @@ def test_a_last_message_that_cannot_be_written_is_an_error(storage, opened, monk
         north.close(PATIENCE)
 
 
+def test_a_last_message_that_was_stored_short_is_written_again_before_closing(storage, opened):
+    storage.on_write = lambda name, content: content if storage.written else content[:20]
+    post(storage, b"last")
+    assert opened(RemoteMailbox(storage, STUDY, "hub")).inbox.get_nowait() == b"last"
+
+
 def test_a_refusal_ends_the_party(storage, opened):
     north = opened(RemoteMailbox(storage, STUDY, "north"))
     storage.fault = SetupError("Access is denied.")
