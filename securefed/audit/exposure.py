@@ -113,7 +113,7 @@ def _cover(study: Study, roster: Roster | None) -> str:
     judge = _party("key holder" if study.protocol == "paillier" else "coordinator", roster)
     honest = f"{judge} reports the verdict truthfully"
     if study.protocol in SEALED:
-        honest = "none of the three parties that work out the verdict falsifies its input"
+        honest = "the three parties that work out the verdict follow the protocol"
     return (
         "A site whose policy allows pooled cover takes part with small counts if a census finds "
         f"that the others' patients hide them: at least {study.cover.min_cell} must remain in "

@@ -101,7 +101,8 @@ class MpcSession:
 
     @property
     def solving(self) -> bool:
-        return self._solved < len(self._submitted)
+        """Until the round is opened, since a session that ends before that is solved again."""
+        return self._run_state.number in self._submitted
 
     def absent(self) -> list[str]:
         """At the coordinator: the parties that have offered no link key."""

@@ -100,7 +100,7 @@ def _is_answered(party: Party, message: OutgoingMessage) -> bool:
     number, kind = message.label.split("-")
     if peer == messages.roster.coordinator:
         # Nobody needs a `done` that goes by hand.
-        passed = party.is_done if kind == "halt" else run_state.ended
+        passed = party.is_done if kind in ("halt", "countersigned") else run_state.ended
         passed |= kind == "capsules" and party.exchange.is_complete
         return passed or run_state.number > int(number)
     # A party's message in a round shows that it has followed the run that far.

@@ -194,7 +194,8 @@ def run(
         party.advance()  # a resumed party finds its place before anything new arrives
         dispatcher.open()
         by_socket, peers = not all(way.keeps_messages for way in ways), live_peers(lock, party.name)
-        quiet = _QUIET if by_socket or peers else 0.0
+        # An idle peer looks for this party's files only every few seconds.
+        quiet = _QUIET if by_socket else 4 * _QUIET * bool(peers)
         _attend(dispatcher, events, store, progress, quiet if once else None)
         if peers and not (party.result or party.error):
             names = f"{party.name}, {peers[0]} and {peers[1]}"

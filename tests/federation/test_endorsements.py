@@ -9,6 +9,7 @@ import pytest
 import securefed as sf
 from benchmarks.rehearsal import SITES
 from securefed.federation import arrays, endorsements, outcome
+from securefed.federation.progress import unanswered
 from tests.federation.bench import Bench
 
 sealed = pytest.mark.parametrize("protocol", ["sealed", "sealed-envelope"])
@@ -143,6 +144,14 @@ def test_a_restart_between_the_signatures_loses_nothing(name, label):
     for dialler in ("keeper", "witness") if name == "hub" else [name]:
         bench.reconnect(dialler)
     bench.run().assert_finished()
+
+
+def test_a_signature_counts_as_under_way_until_its_answer_has_come():
+    bench = Bench("sealed-envelope").start().run(until="03-signed")
+    assert bench[bench.flying[0][0]].mpc_session.solving
+    signer, message = bench.run(until="06-countersigned").flying[0]
+    assert message in unanswered(bench[signer])
+    assert not unanswered(bench.run()[signer])
 
 
 def test_a_version_1_lock_has_the_coordinators_signature_alone(monkeypatch):
