@@ -103,7 +103,7 @@ def main():
     parser.add_argument("--no-stock", action="store_true", help="skip the slow comparison")
     options = parser.parse_args()
 
-    print("Frames are the key holder's: one a round, except in stock MPyC. MB are all three's.")
+    print("Frames are the key holder's: one a step, or two for a result. MB are all three's.")
     print(f"{'':<28}{'terms':>6} {'seconds':>8} {'frames':>8} {'MB':>8} {'SE error':>9}")
     with Trio() as trio:
         measure(trio, 2)
