@@ -186,11 +186,8 @@ class Party:
             self._send_approval(keys)
 
     def _act(self) -> bool:
-        messages, run_state, offices = (
-            self.messages,
-            self.run_state,
-            (self._holder, self._coordinator),
-        )
+        messages, run_state = self.messages, self.run_state
+        offices = (self._holder, self._coordinator)
         return (
             run_state.follow()
             or self.exchange.advance()
