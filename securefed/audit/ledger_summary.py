@@ -23,7 +23,7 @@ _MESSAGES = {
     "opened": "the values that this round opens",
     "ready": "a public key for the sealed solve",
     "session": "the public keys of the sealed solve",
-    "solve": "the call to solve (for the key holder, with the totals masked and encrypted)",
+    "solve": "the call to solve (if Paillier is used, the key holder's has the totals, masked)",
     "signed": "its signature on the values that this round opens",
     "draft": "the result, to be signed",
     "countersigned": "its signature on the result",

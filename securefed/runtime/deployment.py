@@ -39,9 +39,9 @@ _QUIET, _PATIENCE, _LINGER = 3.0, 5.0, 30.0
 def _cautions(lock: Lock) -> list[str]:
     old = (
         "This lock is of version 1, so its keys are not erased at the end and would not withstand "
-        "a quantum computer. If you can, have it frozen anew. Otherwise compare its whole hash, "
-        "since two locks can be made to share that fingerprint: "
-        f"{fingerprint_of(lock.digest.hex())}"
+        "a quantum computer, and one party alone signs each value. If you can, have it frozen "
+        "anew. Otherwise compare its whole hash, since two locks can be made to share that "
+        f"fingerprint: {fingerprint_of(lock.digest.hex())}"
     )
     return [old] * (lock.version == 1)
 

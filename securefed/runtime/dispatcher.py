@@ -1,6 +1,7 @@
 """Carries bytes between a party and its mailboxes, all on one thread."""
 
 import queue
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeAlias
@@ -44,13 +45,14 @@ class Events:
 
 
 class Dispatcher:
-    """Answers each peer through the mailbox that it last wrote from, or else through all."""
+    """Answers each peer through every mailbox that it has written from, or else through all."""
 
     def __init__(
         self, party: Party, mailboxes: Sequence[Mailbox], events: Events, notify: Notify = silent
     ) -> None:
         self.party, self._mailboxes, self._events, self._notify = party, mailboxes, events, notify
         self.routes: dict[str, Mailbox] = {}
+        self._heard: defaultdict[str, list[Mailbox]] = defaultdict(list)
         self._live: dict[str, Mailbox] = {}
         self._refusals: set[str] = set()
 
@@ -80,15 +82,15 @@ class Dispatcher:
                 self._route(sender, mailbox)
 
     def _route(self, peer: str, mailbox: Mailbox) -> None:
-        if self.routes.get(peer) is not mailbox and len(self._mailboxes) > 1:
-            for message in self.party.messages.outbox(peer):
+        if mailbox not in self._heard[peer]:
+            self._heard[peer].append(mailbox)
+            for message in self.party.messages.outbox(peer) if len(self._mailboxes) > 1 else ():
                 mailbox.send(message)
         self.routes[peer] = mailbox
 
     def ways_to(self, peer: str) -> Sequence[Mailbox]:
-        # An old file in the folder must not take the messages away from a live connection.
-        known = (self.routes.get(peer), self._live.get(peer))
-        return [mailbox for mailbox in self._mailboxes if mailbox in known] or self._mailboxes
+        # An old file in one mailbox must not take the messages away from the one now in use.
+        return self._heard[peer] or self._mailboxes
 
     def step(self) -> None:
         self.party.advance()

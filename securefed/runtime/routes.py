@@ -68,7 +68,8 @@ def mailboxes(
 ) -> list[Mailbox]:
     if not via or (len(via) > 1 and identity.name != lock.roster.coordinator):
         raise StudyError("Give one --via. Only the coordinator takes several, one for each way in.")
-    places = dict.fromkeys(os.fspath(place) for place in via)
+    given = [os.fspath(place) for place in via]
+    places = {p.rstrip("/") if "://" in p else os.path.realpath(p): p for p in given}.values()
     return [_mailbox(lock, identity, place, notify) for place in places]
 
 

@@ -24,6 +24,7 @@ SECONDS_TO_CLEAR = 5.0
 
 _SHORTEST_SURVEY = 0.05
 _CLEARING_THREADS = 8
+_MOST_OUTBIDS = 5  # a stray file can show a higher generation once, but not again and again
 
 
 class FileLinks:
@@ -40,7 +41,7 @@ class FileLinks:
         self._storage, self._study, self._name, self._peers = storage, study, name, peers
         self._prefix, self._pauses = f"{study.hex()[:8]}-", pauses
         self._pace = Pace(_SHORTEST_SURVEY, pauses[1])
-        self._generation = 0
+        self._generation = self._outbid = 0
         self._links: dict[str, FileLink] = {}
         self._generations: dict[str, list[int]] = {}  # each peer's, since this party's own began
         self._threads: list[threading.Thread] = []
@@ -107,6 +108,12 @@ class FileLinks:
         # A late file can hide a peer's generation for a while, and a link cannot begin twice.
         returned = any(shown[p] in self._generations.get(p, [])[:-1] for p in shown)
         highest = self._latest(self._name, names)
+        self._outbid += 0 < self._generation < highest
+        if self._outbid > _MOST_OUTBIDS:
+            raise SetupError(
+                f"Something else keeps appearing as {self._name} in {self._storage.place}. Give "
+                "each folder or server only once with --via, and run only one copy of this home."
+            )
         if returned or highest > self._generation or not self._generation:
             self._begin_anew(highest)
         if self._presence() not in names:

@@ -58,6 +58,18 @@ def test_the_files_that_are_named_are_enough_and_as_many_as_documented(rehearse,
     assert carried == {"00": others, "01": first, "02": a_round, "03": a_round + others}
 
 
+def test_a_site_moves_to_another_folder_while_its_old_files_remain(rehearse):
+    study = rehearse("envelope", sites=("north", "south"), fit="one-shot")
+    old, new = study.share, study.folder / "new"
+    for name in study.parties * 2:
+        play(study, name, old, once=True)
+    ways = {"north": new, "south": old, "hub": [new, old, f"{old}/"]}
+    for _ in range(6):
+        results = [play(study, name, via, once=True) for name, via in ways.items()]
+    assert all(results)
+    assert_like_simulate(study, results)
+
+
 def test_a_finished_study_gives_its_result_again_with_or_without_its_data(rehearse):
     study = rehearse("envelope", sites=("north", "south"), fit="one-shot")
     first = take_turns(study)[1].to_json()

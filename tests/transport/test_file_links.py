@@ -165,6 +165,11 @@ def test_a_peer_that_was_hidden_for_a_while_is_linked_afresh(start, storage, mon
     assert hub.inbox.take(1) == [b"again"]
 
 
+def test_two_ends_under_one_name_do_not_outbid_each_other_for_ever(start):
+    both = start("hub"), start("hub")
+    until(lambda: any("only once with --via" in str(list(each.inbox.queue)) for each in both))
+
+
 def test_an_outage_is_outlasted_and_a_refusal_is_passed_on(start, storage):
     hub, north = connected(start)
     storage.go_down()
